@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+# Compiling is most of the suite's time, and machine code quality is not under test.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not os.environ.get("JAXAAP_DATA"):
+        pytest.skip("set JAXAAP_DATA to the folder that holds the real data sets")
+    return Path(os.environ["JAXAAP_DATA"])
