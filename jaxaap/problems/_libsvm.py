@@ -1,8 +1,13 @@
-"""Data in LIBSVM text format."""
+"""Data for binary classification in LIBSVM text format."""
 
 import bz2
+import codecs
 import gzip
+import io
 import lzma
+import os
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +15,121 @@ import numpy as np
 
 from jaxaap._extras import import_extra
 
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"BZh": bz2.decompress,
+    b"\x1f\x8b": gzip.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
 
-def read_libsvm(path: str | Path, *, prepare: bool = False) -> tuple[Any, np.ndarray]:
-    """Read features and labels of -1 and +1; `prepare` applies the paper's preparation."""
-    opener: Any = {".bz2": bz2.open, ".gz": gzip.open, ".xz": lzma.open}.get(
-        Path(path).suffix, open
+
+def read_libsvm(
+    path: str | os.PathLike[str], *, prepare: bool = False
+) -> tuple[Any, np.ndarray]:
+    """Read a LIBSVM file with two classes. Needs the `data` extra.
+
+    Each line is `label index:value index:value ...`. Byte-order marks, any line ends,
+    blank lines and `#` comments are accepted.
+
+    Args:
+        path: The file, plain or compressed with bzip2, gzip or xz, whatever its name.
+        prepare: Whether to apply the paper's preparation: drop the samples that have
+            no features, then scale each column to [0, 1].
+
+    Returns:
+        The features as a SciPy CSR matrix, and the labels with the smaller of the
+        file's two values as -1 and the larger as +1.
+
+    Raises:
+        ValueError: If the file is malformed. The message names the line where it can.
+    """
+    try:
+        features, labels = _parse(_decode(_decompress(Path(path).read_bytes())))
+        return as_binary_samples(features, labels, prepare=prepare)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def as_binary_samples(
+    features: Any, labels: np.ndarray, *, prepare: bool
+) -> tuple[Any, np.ndarray]:
+    """Bring parsed data to the form that `read_libsvm` returns."""
+    features = import_extra("scipy.sparse", "data").csr_array(features)
+    features.eliminate_zeros()
+    if not features.nnz:
+        raise ValueError("no sample has a nonzero feature.")
+    values = np.unique(labels)
+    if len(values) != 2:
+        shown = ", ".join(f"{value:g}" for value in values[:5])
+        raise ValueError(
+            f"two label values are needed, found {len(values)}: "
+            f"{shown}{', ...' if len(values) > 5 else '.'}"
+        )
+    labels = np.where(labels == values[1], 1.0, -1.0)
+    if not prepare:
+        return features, labels
+    has_features = np.diff(features.indptr) > 0
+    return _scale_columns(features[has_features]), labels[has_features]
+
+
+def _scale_columns(features: Any) -> Any:
+    csr_array = type(features)
+    low, high = features.min(axis=0).toarray(), features.max(axis=0).toarray()
+    # As a sparse product, the shift fills only the columns whose minimum is not zero.
+    shift = csr_array(np.ones((features.shape[0], 1))) @ csr_array(low.reshape(1, -1))
+    shifted = features - shift
+    shifted.data /= (high - low).ravel()[shifted.indices]
+    return shifted
+
+
+def _decompress(raw: bytes) -> bytes:
+    for magic, decompress in _DECOMPRESSORS.items():
+        if raw.startswith(magic):
+            try:
+                return decompress(raw)
+            except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
+                raise ValueError(f"the compressed data is damaged ({error}).") from None
+    return raw
+
+
+def _decode(raw: bytes) -> bytes:
+    """The text in UTF-8 with Unix line ends, which is all that scikit-learn reads."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        raw = raw.decode("utf-32").encode()
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raw = raw.decode("utf-16").encode()
+    if b"\0" in raw:
+        raise ValueError("this is not plain text; save it as UTF-8, or unpack it.")
+    # Joined files have marks in the middle too.
+    raw = raw.replace(codecs.BOM_UTF8, b"")
+    return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _parse(text: bytes) -> tuple[Any, np.ndarray]:
+    load = import_extra("sklearn.datasets", "data").load_svmlight_file
+    stream = io.BytesIO(text)
+    try:
+        features, labels = load(stream)
+    except (ValueError, OverflowError):
+        # The parser reads line by line, so the stream has stopped after the bad one.
+        number = text.count(b"\n", 0, stream.tell() - 1) + 1
+        reason = "is not `label index:value ...` with numbers and rising indices"
+        raise ValueError(_describe_line(text, number, reason)) from None
+
+    bad_entries = np.flatnonzero(~np.isfinite(features.data))
+    bad_samples = np.union1d(
+        np.searchsorted(features.indptr, bad_entries, side="right") - 1,
+        np.flatnonzero(~np.isfinite(labels)),
     )
-    with opener(path, "rb") as file:
-        features, labels = import_extra("sklearn.datasets", "data").load_svmlight_file(
-            file
-        )
-    labels = np.where(labels == labels.max(), 1.0, -1.0)
-    if prepare:
-        keep = features.getnnz(axis=1) > 0
-        features, labels = features[keep].toarray(), labels[keep]
-        low, span = features.min(axis=0), np.ptp(features, axis=0)
-        features = import_extra("scipy.sparse", "data").csr_array(
-            (features - low) / np.where(span > 0, span, 1)
-        )
+    if bad_samples.size:
+        lines = enumerate(text.split(b"\n"), start=1)
+        numbers = [number for number, line in lines if line.split(b"#")[0].strip()]
+        reason = "has a number that is not finite"
+        raise ValueError(_describe_line(text, numbers[bad_samples[0]], reason))
+    if not labels.size:
+        raise ValueError("there are no samples.")
     return features, labels
+
+
+def _describe_line(text: bytes, number: int, reason: str) -> str:
+    line = text.split(b"\n", number)[number - 1].decode(errors="replace")
+    return f"line {number} {reason}: {line[:60] + '...' * (len(line) > 60)!r}"

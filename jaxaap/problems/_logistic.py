@@ -1,15 +1,19 @@
 """Gradient descent on regularised logistic regression."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxaap.problems._problem import Problem
+from jaxaap.problems._sparse import PackedRows, pack_rows
+
+# Above this share of nonzero entries, dense products are the faster ones on a CPU.
+_MAX_SPARSE_DENSITY = 0.1
 
 
 def logistic_regression(
@@ -20,26 +24,95 @@ def logistic_regression(
     *,
     dtype: DTypeLike = float,
 ) -> Problem:
-    """Gradient descent on the logistic loss; `args = (data, mu, step_size)`."""
-    if hasattr(features, "tocsr"):
-        signed = features.multiply(np.asarray(labels)[:, None]).astype(
-            jnp.zeros((), dtype).dtype
+    r"""Gradient descent, $g(x) = x - \eta \nabla h(x)$, on the logistic loss.
+
+    $$h(x) = \frac1n \sum_i \log(1 + e^{-y_i v_i^T x}) + \frac\mu2 \|x\|^2.$$
+
+    There is no intercept. The map is a contraction if $\mu > 0$ and
+    $\eta\,(\mu + \|V\|^2 / 4n) < 2$, where $V$ has the rows $v_i$.
+
+    Args:
+        features: The matrix $V$, one sample to a row: a dense array, a SciPy sparse
+            matrix, a `BCOO` or a `BCSR`. A SciPy matrix is stored densely if more than
+            a tenth of its entries are nonzero.
+        labels: $y_i$, each -1 or +1.
+        mu: The weight $\mu$ of the regulariser.
+        step_size: $\eta$.
+        dtype: The floating type. The default is JAX's.
+
+    Returns:
+        The problem, with `x0` all zeros and `args = (data, mu, step_size)`, where the
+        layout of `data` is private.
+
+    Examples:
+        >>> import jaxaap
+        >>> from jaxaap.problems import logistic_regression
+        >>> problem = logistic_regression([[1.0], [1.0], [1.0]], [1, 1, -1], mu=0.0)
+        >>> print(f"{jaxaap.solve(*problem).value[0]:.3f}")  # log 2
+        0.693
+    """
+    is_scipy = hasattr(features, "tocsr")
+    if not is_scipy and not isinstance(features, BCOO | BCSR):
+        features = jnp.asarray(features, dtype)
+    _check_samples(features.shape, labels)
+    samples = _Samples(_store(features, dtype), jnp.asarray(labels, dtype))
+    args = (samples, jnp.asarray(mu, dtype), jnp.asarray(step_size, dtype))
+    return Problem(_descend, jnp.zeros(features.shape[1], dtype), args)
+
+
+def logistic_loss(x: Array, *args: Any) -> Array:
+    """The loss $h(x)$ that `logistic_regression` minimises, given its `args`."""
+    samples, mu, _ = args
+    return jnp.mean(jax.nn.softplus(-samples.margins(x))) + mu / 2 * jnp.vdot(x, x)
+
+
+def _descend(x: Array, samples: "_Samples", mu: Array, step_size: Array) -> Array:
+    errors = jax.nn.sigmoid(-samples.margins(x))
+    gradient = mu * x - samples.signed_sum(errors, len(x)) / len(errors)
+    return x - step_size * gradient
+
+
+class _Packed(NamedTuple):
+    by_sample: PackedRows
+    by_feature: PackedRows
+
+
+class _Samples(NamedTuple):
+    features: _Packed | Array | BCOO  # A matrix has one sample to a column.
+    labels: Array
+
+    def margins(self, x: Array) -> Array:
+        if isinstance(self.features, _Packed):
+            return self.labels * self.features.by_sample.times(x, len(self.labels))
+        return self.labels * (x @ self.features)
+
+    def signed_sum(self, weights: Array, num_features: int) -> Array:
+        if isinstance(self.features, _Packed):
+            return self.features.by_feature.times(self.labels * weights, num_features)
+        return self.features @ (self.labels * weights)
+
+
+def _store(features: Any, dtype: DTypeLike) -> _Packed | Array | BCOO:
+    if isinstance(features, BCSR):
+        features = features.to_bcoo()
+    if not hasattr(features, "tocsr"):
+        return features.T.astype(dtype)
+    if features.nnz > _MAX_SPARSE_DENSITY * features.shape[0] * features.shape[1]:
+        return jnp.asarray(features.T.toarray(order="C"), dtype)
+    return _Packed(pack_rows(features, dtype), pack_rows(features.T, dtype))
+
+
+def _check_samples(shape: tuple[int, ...], labels: ArrayLike) -> None:
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(
+            f"features must be a matrix with one sample to a row, got shape {shape}."
         )
-        dense = signed.nnz > 0.1 * np.prod(signed.shape)
-        data = (
-            jnp.asarray(signed.toarray()) if dense else BCOO.from_scipy_sparse(signed)
+    if np.shape(labels) != shape[:1]:
+        raise ValueError(
+            f"labels must have shape {shape[:1]}, one for each row of features, "
+            f"got {np.shape(labels)}."
         )
-    else:
-        data = jnp.asarray(features, dtype) * jnp.asarray(labels, dtype)[:, None]
-    args = (data, jnp.asarray(mu, dtype), jnp.asarray(step_size, dtype))
-    return Problem(_descend, jnp.zeros(data.shape[1], dtype), args)
-
-
-def logistic_loss(x: Array, data: Any, mu: Array, step_size: Array) -> Array:
-    """The loss that `logistic_regression` minimises."""
-    return jnp.mean(jax.nn.softplus(-(data @ x))) + mu / 2 * (x @ x)
-
-
-def _descend(x: Array, data: Any, mu: Array, step_size: Array) -> Array:
-    errors = jax.nn.sigmoid(-(data @ x))
-    return x - step_size * (mu * x - (errors @ data) / len(errors))
+    if not isinstance(labels, jax.core.Tracer):
+        others = np.setdiff1d(labels, [-1, 1])
+        if others.size:
+            raise ValueError(f"labels must be -1 or +1, but one is {others[0]}.")

@@ -1,0 +1,84 @@
+"""Nonnegative least squares with few columns."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class _State(NamedTuple):
+    x: Array
+    free: Array  # Lawson and Hanson's passive set; the other entries of x are zero.
+    done: Array
+    turn: Array
+
+
+def nnls(matrix: Array, targets: Array) -> Array:
+    """Minimise `norm(matrix @ x - targets)` over `x >= 0`, for all columns at once.
+
+    This is Lawson and Hanson's active-set method on the normal equations. It ends at
+    the exact minimiser, so the accuracy is about `cond(matrix)**2` roundings. Columns
+    that are zero or depend on those in use get the coefficient zero.
+    """
+    with jax.default_matmul_precision("highest"):
+        norms = jnp.linalg.norm(lax.stop_gradient(matrix), axis=0)
+        norms = jnp.where(norms > 0, norms, 1)
+        unit = matrix / norms[None, :]
+        gram, moments = unit.T @ unit, unit.T @ targets
+
+        def solve(moment: Array) -> Array:
+            # The search is piecewise constant: derivatives need only the last solve.
+            free = _find_support(*lax.stop_gradient((gram, moment)))
+            return jnp.maximum(_solve_on(free, gram, moment), 0) / norms
+
+        return jax.vmap(solve, in_axes=1, out_axes=1)(moments)
+
+
+def _find_support(gram: Array, moment: Array) -> Array:
+    """Which entries of the minimiser are positive."""
+    size = len(moment)
+    rounding = 2 * size * jnp.finfo(moment.dtype).eps
+
+    def turn(state: _State) -> _State:
+        x, free = state.x, state.free
+        target = _solve_on(free, gram, moment)
+
+        # Walk to the target. An entry that meets zero on the way is bound there.
+        blocks = free & (target <= 0)
+        reach = jnp.where(blocks, x / jnp.where(x > target, x - target, 1), jnp.inf)
+        blocked = blocks.any()
+        x = jnp.where(blocked, x + reach.min() * (target - x), target)
+        free &= ~blocks | (reach > reach.min())
+
+        # At the target, free the bound entry along which the loss falls fastest.
+        noise = rounding * (abs(moment) + abs(gram) @ abs(x))
+        descent = jnp.where(free, 0, moment - gram @ x - noise)
+        improves = ~blocked & (descent.max() > 0)
+        free |= improves & (jnp.arange(size) == descent.argmax())
+        return _State(jnp.where(free, x, 0), free, ~blocked & ~improves, state.turn + 1)
+
+    def unfinished(state: _State) -> Array:
+        # Only rounding can make the method cycle, and then it is at the minimiser.
+        return ~state.done & (state.turn < 10 * size)
+
+    nothing = jnp.zeros(size, bool)
+    start = _State(jnp.zeros_like(moment), nothing, jnp.array(False), jnp.array(0))
+    return lax.while_loop(unfinished, turn, start).free
+
+
+def _solve_on(free: Array, gram: Array, moment: Array) -> Array:
+    """Solve the normal equations for the `free` entries, with the others at zero.
+
+    Gauss-Jordan elimination in array operations: under `vmap`, LAPACK would loop over
+    the batch. A positive definite matrix needs no pivoting.
+    """
+    rounding = jnp.finfo(moment.dtype).eps
+
+    def eliminate(k: Array, system: Array) -> Array:
+        usable = free[k] & (system[k, k] > rounding)
+        row = jnp.where(usable, system[k] / jnp.where(usable, system[k, k], 1), 0)
+        return (system - jnp.outer(system[:, k], row)).at[k].set(row)
+
+    system = jnp.column_stack([gram, moment])
+    return lax.fori_loop(0, len(moment), eliminate, system, unroll=4)[:, -1]
