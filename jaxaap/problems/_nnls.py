@@ -30,7 +30,8 @@ def nnls(matrix: Array, targets: Array) -> Array:
         def solve(moment: Array) -> Array:
             # The search is piecewise constant: derivatives need only the last solve.
             free = _find_support(*lax.stop_gradient((gram, moment)))
-            return jnp.maximum(_solve_on(free, gram, moment), 0) / norms
+            x = _eliminate(free, gram, moment)[:, -1]
+            return jnp.where(free & (x > 0), x, 0) / norms
 
         return jax.vmap(solve, in_axes=1, out_axes=1)(moments)
 
@@ -42,7 +43,8 @@ def _find_support(gram: Array, moment: Array) -> Array:
 
     def turn(state: _State) -> _State:
         x, free = state.x, state.free
-        target = _solve_on(free, gram, moment)
+        system = _eliminate(free, gram, moment)
+        target = jnp.where(free, system[:, -1], 0)
 
         # Walk to the target. An entry that meets zero on the way is bound there.
         blocks = free & (target <= 0)
@@ -52,8 +54,11 @@ def _find_support(gram: Array, moment: Array) -> Array:
         free &= ~blocks | (reach > reach.min())
 
         # At the target, free the bound entry along which the loss falls fastest.
+        # Slopes and distances within their rounding error count as zero.
+        spread = 1 + jnp.sum(abs(system[:, :-1]), axis=0, where=free[:, None])
+        independent = jnp.diagonal(system) > rounding * spread**2
         noise = rounding * (abs(moment) + abs(gram) @ abs(x))
-        descent = jnp.where(free, 0, moment - gram @ x - noise)
+        descent = jnp.where(~free & independent, system[:, -1] - noise, 0)
         improves = ~blocked & (descent.max() > 0)
         free |= improves & (jnp.arange(size) == descent.argmax())
         return _State(jnp.where(free, x, 0), free, ~blocked & ~improves, state.turn + 1)
@@ -67,18 +72,20 @@ def _find_support(gram: Array, moment: Array) -> Array:
     return lax.while_loop(unfinished, turn, start).free
 
 
-def _solve_on(free: Array, gram: Array, moment: Array) -> Array:
-    """Solve the normal equations for the `free` entries, with the others at zero.
+def _eliminate(free: Array, gram: Array, moment: Array) -> Array:
+    """Gauss-Jordan elimination of the `free` unknowns from `[gram, moment]`.
 
-    Gauss-Jordan elimination in array operations: under `vmap`, LAPACK would loop over
-    the batch. A positive definite matrix needs no pivoting.
+    A free row then ends in its least-squares coefficient. Any other row ends in the
+    rate at which its unknown lowers the loss, and has on the diagonal its column's
+    squared distance from the free columns.
+
+    Array operations are used because under `vmap` LAPACK would loop over the batch.
     """
-    rounding = jnp.finfo(moment.dtype).eps
 
-    def eliminate(k: Array, system: Array) -> Array:
-        usable = free[k] & (system[k, k] > rounding)
-        row = jnp.where(usable, system[k] / jnp.where(usable, system[k, k], 1), 0)
-        return (system - jnp.outer(system[:, k], row)).at[k].set(row)
+    def pivot_on(k: Array, system: Array) -> Array:
+        row = system[k] / jnp.where(free[k], system[k, k], 1)
+        reduced = (system - jnp.outer(system[:, k], row)).at[k].set(row)
+        return jnp.where(free[k], reduced, system)
 
     system = jnp.column_stack([gram, moment])
-    return lax.fori_loop(0, len(moment), eliminate, system, unroll=4)[:, -1]
+    return lax.fori_loop(0, len(moment), pivot_on, system, unroll=4)
