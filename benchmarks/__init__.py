@@ -1,0 +1,1 @@
+"""The benchmark of jaxaap against its peers: `python -m benchmarks --help`."""
