@@ -1,1 +1,38 @@
-"""Fixed-point solvers for JAX."""
+"""Fixed-point solvers for JAX, built on the Alternating Anderson-Picard method."""
+
+from jaxaap._blocks.algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
+from jaxaap._drivers.adjoints import Implicit, Phantom
+from jaxaap._drivers.iterate import Trace, iterate
+from jaxaap._drivers.solve import solve
+from jaxaap._drivers.status import Solution, Status
+from jaxaap._methods.aap import AAP
+from jaxaap._methods.anderson import Anderson
+from jaxaap._methods.base import Method
+from jaxaap._methods.broyden import Broyden
+from jaxaap._methods.newton_gmres import NewtonGMRES
+from jaxaap._methods.picard import Picard
+from jaxaap._methods.restarted_anderson import RestartedAnderson
+from jaxaap._methods.squarem import SQUAREM
+
+__all__ = [
+    "AAP",
+    "SQUAREM",
+    "Anderson",
+    "Broyden",
+    "Implicit",
+    "Method",
+    "MixInfo",
+    "NewtonGMRES",
+    "Phantom",
+    "Picard",
+    "RestartedAnderson",
+    "Solution",
+    "Status",
+    "Sweep",
+    "Trace",
+    "aa_mix",
+    "aap_step",
+    "iterate",
+    "picard_sweep",
+    "solve",
+]

@@ -1,0 +1,40 @@
+"""The newest secant pairs, kept in order for methods that solve afresh each step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxaap._blocks.mix import Pairs
+from jaxaap._blocks.sweep import Point
+from jaxaap._linalg import vectors
+from jaxaap._linalg.vectors import Vector
+
+
+class History(NamedTuple):
+    """Pairs, zero where there is none, and the evaluation that the next one starts at."""
+
+    pairs: Pairs
+    image: Vector
+    residual: Vector
+    has_previous: Array
+
+    @classmethod
+    def empty(cls, x: Vector, length: int) -> "History":
+        pairs = Pairs(vectors.zero_stack(x, length), vectors.zero_stack(x, length))
+        zeros = lambda: jax.tree.map(jnp.zeros_like, x)
+        return cls(pairs, zeros(), zeros(), jnp.array(False))
+
+    def forget(self, condition: Array) -> "History":
+        return self._replace(has_previous=self.has_previous & ~condition)
+
+    def push(self, point: Point) -> "History":
+        """Add the pair that ends at `point`, in place of the oldest."""
+        newest = Pairs(
+            vectors.subtract(point.gx, self.image),
+            vectors.subtract(point.residual, self.residual),
+        )
+        pairs = vectors.prepend(newest, vectors.take(self.pairs, slice(-1)))
+        pairs = jax.tree.map(lambda u: jnp.where(self.has_previous, u, 0), pairs)
+        return History(pairs, point.gx, point.residual, jnp.array(True))

@@ -1,0 +1,76 @@
+"""Anderson mixing over secant pairs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxaap._blocks.sweep import Point
+from jaxaap._linalg import vectors
+from jaxaap._linalg.least_squares import least_squares
+from jaxaap._linalg.vectors import Stack, Vector
+
+
+class Pairs(NamedTuple):
+    """Differences between successive evaluations, newest first."""
+
+    images: Stack
+    """Differences of g(x): the columns of S + Y in the paper."""
+    residuals: Stack
+    """Differences of g(x) - x: the columns of Y."""
+
+
+def secant_pairs(points: Point) -> Pairs:
+    differences = lambda stack: [(u[1:] - u[:-1])[::-1] for u in stack]
+    return Pairs(differences(points.gx), differences(points.residual))
+
+
+def mix(
+    pairs: Pairs, last: Point, damping: ArrayLike, scale: Array, eps: float
+) -> tuple[Vector, Array, Array]:
+    """Extrapolate from `last` along the pairs that best cancel its residual.
+
+    Args:
+        pairs: Of dependent pairs the newest is kept.
+        last: The newest evaluation.
+        damping: The share of the mixed residual that is added to the mixed point.
+        scale: The rough size of the residuals.
+        eps: The rounding unit of x. Pairs that are mere rounding are dropped.
+
+    Returns:
+        The next point, the weight of each pair, and the norm of the mixed residual.
+    """
+    unit = vectors.normaliser(scale)
+    append = lambda rows, row: unit * jnp.concatenate([rows, row[None]])
+    rows = jax.tree.map(append, pairs.residuals, last.residual)
+    weights, mixed_norm = least_squares(rows, noise=unit * last.size * eps)
+    return extrapolate(pairs, weights, last, damping), weights, mixed_norm / unit
+
+
+def extrapolate(
+    pairs: Pairs, weights: Array, last: Point, damping: ArrayLike
+) -> Vector:
+    """Return the mixed x plus `damping` times the mixed residual."""
+    image = vectors.subtract(last.gx, vectors.combine(weights, pairs.images))
+    if isinstance(damping, float) and damping == 1:
+        return image
+    mixed = vectors.subtract(last.residual, vectors.combine(weights, pairs.residuals))
+    return vectors.add(image, mixed, damping - 1)
+
+
+def mix_sweep(
+    sweep: Point, damping: ArrayLike, eps: float
+) -> tuple[Vector, Array, Array]:
+    """Mix one sweep; return the next point, the paper's alpha and the gain."""
+    first, last = vectors.take(sweep, 0), vectors.take(sweep, -1)
+    scale = first.residual_norm
+    x, weights, mixed_norm = mix(secant_pairs(sweep), last, damping, scale, eps)
+    alpha = jnp.diff(jnp.pad(weights[::-1], 1, constant_values=(0, 1)))
+    return x, alpha, gain(mixed_norm, first.residual_norm)
+
+
+def gain(mixed_norm: Array, residual_norm: Array) -> Array:
+    """Return the ratio of the two norms, and zero at an exact solution."""
+    return mixed_norm / jnp.where(residual_norm > 0, residual_norm, 1)

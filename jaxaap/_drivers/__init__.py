@@ -1,0 +1,1 @@
+"""The loops, stopping and derivatives, each written once for all methods."""

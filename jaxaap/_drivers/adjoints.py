@@ -1,0 +1,121 @@
+"""The ways to solve u = J u + b, which a derivative of a fixed point comes down to."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxaap._blocks import checks
+from jaxaap._drivers.loop import run_to_tolerance
+from jaxaap._drivers.status import Status
+from jaxaap._drivers.stepper import Stepper
+from jaxaap._drivers.stopping import MAX_EVALS, Criteria
+from jaxaap._linalg import vectors
+from jaxaap._linalg.space import Space
+from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.base import Method, settings
+from jaxaap._methods.default import check_method, or_default
+
+Operator = Callable[[Vector], Vector]
+
+
+@settings
+class Implicit:
+    """Exact derivatives by the implicit function theorem. The default adjoint.
+
+    With J = dg/dx at the solution, a derivative solves u = J u + b, or its transpose.
+    That is a fixed-point problem too, and is solved matrix-free by one of our methods.
+    None of these settings is taken from the forward solve.
+
+    Args:
+        method: The method for the linear solve; `NewtonGMRES` is restarted GMRES.
+        rtol: Its tolerance. The default is that of `solve`.
+        max_evals: Its budget of Jacobian actions. The default is that of `solve`.
+        strict: If the linear solve fails, as when I - J is singular, the derivative is
+            NaN. False accepts the best iterate instead.
+
+    Examples:
+        >>> adjoint = jaxaap.Implicit(jaxaap.NewtonGMRES(m=20), rtol=1e-4)
+        >>> solve = lambda a: jaxaap.solve(lambda x: a * x + 1, 0.0, adjoint=adjoint)
+        >>> round(float(jax.grad(lambda a: solve(a).value)(0.5)), 3)
+        4.0
+    """
+
+    method: Method | None = None
+    rtol: ArrayLike | None = None
+    max_evals: ArrayLike | None = None
+    strict: bool = True
+
+    def __post_init__(self) -> None:
+        check_method(self.method)
+        checks.check_at_least(self.rtol, "rtol")
+        checks.check_at_least(self.max_evals, "max_evals", least=1)
+
+    def _solve(self, jacobian: Operator, b: Vector, space: Space) -> Vector:
+        def solve(matrix: Operator, rhs: Vector) -> Vector:
+            return self._invert(matrix, rhs, space)
+
+        matrix = lambda u: vectors.subtract(u, jacobian(u))
+        return lax.custom_linear_solve(matrix, b, solve, transpose_solve=solve)
+
+    def _invert(self, matrix: Operator, rhs: Vector, space: Space) -> Vector:
+        rhs_norm = vectors.norm(rhs)
+        unit = vectors.normaliser(rhs_norm)
+        rhs = vectors.scale(rhs, unit)
+        # On a singular system u grows until any residual is small beside it, so the
+        # residual must also be small beside the right-hand side.
+        rtol = 0.0 if self.rtol is None else self.rtol
+        cap = jnp.maximum(jnp.asarray(rtol, space.dtype), space.eps ** (1 / 3))
+        cap *= unit * rhs_norm
+        max_evals = MAX_EVALS if self.max_evals is None else self.max_evals
+        solution = run_to_tolerance(
+            lambda u: (vectors.add(vectors.subtract(u, matrix(u)), rhs), None),
+            rhs,
+            Stepper(or_default(self.method), space),
+            Criteria(self.rtol, 0.0, max_evals, cap),
+        )
+        u = vectors.scale(solution.value, 1 / unit)
+        if not self.strict:
+            return u
+        level = jnp.maximum(
+            solution.residual_norm, space.eps * vectors.norm(solution.value)
+        )
+        is_rounding = (solution.status == Status.STALLED.value) & (level <= cap)
+        is_solved = solution.success | is_rounding
+        return [jnp.where(is_solved, leaf, jnp.nan) for leaf in u]
+
+
+@settings
+class Phantom:
+    """Cheap, inexact derivatives: those of a few damped steps made at the solution.
+
+    With d the damping, (I - J)^-1 is replaced by d times the sum of the first
+    `num_steps` powers of (1 - d) I + d J. The solution's value does not change.
+
+    Args:
+        num_steps: The number of steps. One is Jacobian-free backpropagation.
+        damping: Their damping, the lambda of the reference.
+
+    References:
+        Geng, Zhang, Bai, Wang and Lin, "On training implicit models", 2021.
+    """
+
+    num_steps: int = 1
+    damping: ArrayLike = 1.0
+
+    def __post_init__(self) -> None:
+        checks.check_size(self.num_steps, "num_steps")
+        checks.check_at_least(self.damping, "damping")
+
+    def _solve(self, jacobian: Operator, b: Vector, space: Space) -> Vector:
+        damping = jnp.asarray(self.damping, space.dtype)
+
+        def step(u: Vector, _: None) -> tuple[Vector, None]:
+            residual = vectors.subtract(vectors.add(jacobian(u), b), u)
+            return vectors.add(u, residual, damping), None
+
+        return lax.scan(step, vectors.scale(b, damping), length=self.num_steps - 1)[0]
+
+
+Adjoint = Implicit | Phantom

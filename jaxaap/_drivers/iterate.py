@@ -1,0 +1,123 @@
+"""A fixed number of steps, differentiated through the iterations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxaap._blocks import checks
+from jaxaap._blocks.sweep import measure
+from jaxaap._drivers.stepper import Stepper
+from jaxaap._linalg import vectors
+from jaxaap._linalg.batching import varying_like
+from jaxaap._linalg.space import PyTree, Space, as_floating
+from jaxaap._linalg.tracing import as_pytree, filtered_jit, hoist_closure
+from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.base import Method
+from jaxaap._methods.default import check_method, or_default
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Trace:
+    """The result of `iterate`.
+
+    Attributes:
+        value: The point after the last step.
+        residual_norm: For each step t, norm(g(x_t) - x_t). Entry 0 is at `x0`.
+        gain: For each step, the residual norm that the method's linear model predicts
+            over the one at its start; the paper's theta. One for `Picard`.
+        num_evals: For each step, the evaluations made by its end.
+        records: `record(x)` at each point where g was evaluated, in order along the
+            leading axis. None without `record`.
+    """
+
+    value: PyTree
+    residual_norm: Array
+    gain: Array
+    num_evals: Array
+    records: PyTree
+
+
+def iterate(
+    g: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple = (),
+    method: Method | None = None,
+    *,
+    num_steps: int,
+    project: Callable[[PyTree], PyTree] | None = None,
+    record: Callable[[PyTree], PyTree] | None = None,
+) -> Trace:
+    """Make `num_steps` steps towards x = g(x), and keep their history.
+
+    Derivatives are those of the arithmetic, so reverse mode stores every step. Use
+    `solve` to stop at a tolerance and to differentiate the fixed point itself.
+
+    Args:
+        g: The map, called as `g(x, *args)`.
+        x0: The start, any pytree of real or complex arrays.
+        args: Further arguments of `g`.
+        method: As in `solve`.
+        num_steps: The number of steps. Each method says what its step is.
+        project: As in `solve`.
+        record: A function of x whose values are kept in `Trace.records`.
+
+    Examples:
+        >>> trace = jaxaap.iterate(jnp.cos, 1.0, method=jaxaap.AAP(m=1), num_steps=3)
+        >>> trace.num_evals.tolist(), [f"{r:.0e}" for r in trace.residual_norm]
+        ([2, 4, 6], ['5e-01', '4e-02', '3e-04'])
+    """
+    checks.check_map(g, args)
+    checks.check_size(num_steps, "num_steps", least=0)
+    check_method(method)
+    g, project, record = map(as_pytree, (g, project, record))
+    x0 = as_floating(x0, "x0")
+    return _iterate(g, x0, args, method, int(num_steps), project, record)
+
+
+@filtered_jit
+def _iterate(
+    g: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple,
+    method: Method | None,
+    num_steps: int,
+    project: Callable[[PyTree], PyTree] | None,
+    record: Callable[[PyTree], PyTree] | None,
+) -> Trace:
+    space = Space.of(x0, "x0")
+    stepper = Stepper(or_default(method), space, project)
+
+    def evaluate(x: Vector) -> tuple[Vector, PyTree]:
+        tree = space.to_tree(x)
+        image = space.to_vector(space.conform(g(tree, *args), "g(x)"))
+        return image, None if record is None else record(tree)
+
+    start = space.to_vector(x0)
+    pure, constants = hoist_closure(evaluate, start)
+    traced_g = lambda x: pure(constants, x)
+
+    def step(carry: Any, _: None) -> tuple[Any, Any]:
+        x, state = carry
+        gx, first_record = traced_g(x)
+        point = measure(x, gx)
+        first, state = stepper.review(state, point)
+        sweep, records = stepper.sweep(traced_g, first)
+        x, state, gain = stepper.advance(state, sweep, traced_g)
+        records = vectors.prepend(first_record, records)
+        return (x, state), (point.residual_norm, gain, records)
+
+    carry = varying_like((start, stepper.init(start)), (start, constants, method))
+    (x, _), (residual_norm, gain, records) = lax.scan(step, carry, length=num_steps)
+    steps = jnp.arange(1, num_steps + 1, dtype=jnp.int32)
+    return Trace(
+        value=space.to_tree(x),
+        residual_norm=residual_norm,
+        gain=gain,
+        num_evals=steps * stepper.method._evals_per_step(start),
+        records=jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), records),
+    )

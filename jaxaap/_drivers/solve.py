@@ -1,0 +1,140 @@
+"""Running a method to a tolerance, differentiated implicitly."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxaap._blocks import checks
+from jaxaap._drivers.adjoints import Adjoint, Implicit
+from jaxaap._drivers.derivatives import attach_derivatives
+from jaxaap._drivers.loop import run_to_tolerance
+from jaxaap._drivers.status import Solution, report_failure
+from jaxaap._drivers.stepper import Stepper
+from jaxaap._drivers.stopping import MAX_EVALS, Criteria
+from jaxaap._linalg.space import PyTree, Space, as_floating
+from jaxaap._linalg.tracing import as_pytree, filtered_jit, hoist_closure
+from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.base import Method
+from jaxaap._methods.default import check_method, or_default
+
+
+def solve(
+    g: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple = (),
+    method: Method | None = None,
+    *,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_evals: ArrayLike = MAX_EVALS,
+    has_aux: bool = False,
+    project: Callable[[PyTree], PyTree] | None = None,
+    adjoint: Adjoint | None = None,
+    throw: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Solve x = g(x, *args), until norm(g(x) - x) <= atol + rtol * norm(x).
+
+    The solve is compiled once for each `g` and set of shapes, so `g` must be pure, as
+    for `jax.jit`. The result has derivatives of any order, forward and reverse, with
+    respect to `args` and to what `g` closes over.
+
+    Args:
+        g: The map. It returns a pytree with the structure and shapes of x.
+        x0: The start, any pytree of real or complex arrays. Its dtypes are kept.
+        args: Further arguments of `g`. Arrays and Python floats among their leaves are
+            traced. Other leaves, Python integers included, are static.
+        method: The default is AAP with a window and a safeguard, and may improve from
+            release to release.
+        rtol: The default is eps^(3/4) for the coarsest dtype in `x0`: 1.8e-12 in
+            float64 and 6.4e-6 in float32.
+        atol: The default serves a fixed point at zero. It is min(eps, rtol) times the
+            smaller of norm(x0) and the residual norm at `x0`.
+        max_evals: The most evaluations to make. Only whole steps are made.
+        has_aux: Whether `g` returns a pair, the image and anything else.
+        project: Maps each extrapolated point to the feasible set before `g` sees it.
+        adjoint: How to differentiate: `Implicit()`, the default, or `Phantom()`.
+        throw: Raise a `RuntimeError` on failure, under `jit` and `vmap` too. Otherwise
+            an untraced failure warns, and a traced one shows in the status alone.
+        progress: Show a live line on standard error.
+
+    Examples:
+        >>> solution = jaxaap.solve(lambda x, a: jnp.cos(a * x), 0.0, args=(1.0,))
+        >>> bool(solution.success), round(float(solution.value), 5)
+        (True, 0.73909)
+    """
+    checks.check_map(g, args)
+    check_method(method)
+    for name, value, least in [
+        ("rtol", rtol, 0),
+        ("atol", atol, 0),
+        ("max_evals", max_evals, 1),
+    ]:
+        checks.check_at_least(value, name, least)
+        checks.check_scalar(value, name)
+    if adjoint is not None and not isinstance(adjoint, Adjoint):
+        raise TypeError(
+            f"adjoint must be jaxaap.Implicit() or jaxaap.Phantom(), not {adjoint!r}."
+        )
+    # As floats these numbers are traced, so that new values do not recompile.
+    method, adjoint, criteria = jax.tree.map(
+        lambda leaf: float(leaf) if isinstance(leaf, int | np.integer) else leaf,
+        (method, adjoint, Criteria(rtol, atol, max_evals)),
+    )
+    g, project, x0 = as_pytree(g), as_pytree(project), as_floating(x0, "x0")
+    solution = _solve(
+        g, x0, args, method, criteria, has_aux, project, adjoint, progress
+    )
+    return report_failure(solution, throw)
+
+
+@filtered_jit
+def _solve(
+    g: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple,
+    method: Method | None,
+    criteria: Criteria,
+    has_aux: bool,
+    project: Callable[[PyTree], PyTree] | None,
+    adjoint: Adjoint | None,
+    progress: bool,
+) -> Solution:
+    space = Space.of(x0, "x0")
+
+    def evaluate(x: Vector) -> tuple[Vector, Any]:
+        output = g(space.to_tree(x), *args)
+        image, aux = _split_aux(output) if has_aux else (output, None)
+        return space.to_vector(space.conform(image, "g(x)")), aux
+
+    start = space.to_vector(x0)
+    pure_g, parameters = hoist_closure(evaluate, start)
+
+    def run(inputs: Any) -> Solution:
+        parameters, start, method, criteria = inputs
+        stepper = Stepper(or_default(method), space, project)
+        traced_g = lambda x: pure_g(parameters, x)
+        return run_to_tolerance(traced_g, start, stepper, criteria, progress)
+
+    solution = lax.stop_gradient(
+        run(lax.stop_gradient((parameters, start, method, criteria)))
+    )
+    x, aux = attach_derivatives(
+        pure_g, parameters, (solution.value, solution.aux), adjoint or Implicit(), space
+    )
+    return replace(solution, value=space.to_tree(x), aux=aux)
+
+
+def _split_aux(output: Any) -> tuple[PyTree, PyTree]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            "With has_aux=True, g must return a pair (image, aux), but it returned "
+            f"{jax.tree.structure(output)}."
+        )
+    return output[0], jax.tree.map(jnp.asarray, output[1])

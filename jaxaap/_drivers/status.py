@@ -1,0 +1,108 @@
+"""How a solve ended, and telling the user when it failed."""
+
+import enum
+import warnings
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxaap._linalg.batching import batch_max
+from jaxaap._linalg.space import PyTree
+from jaxaap._linalg.tracing import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why `solve` stopped. `Solution.status` compares with these.
+
+    Attributes:
+        CONVERGED: The residual is within the tolerance.
+        MAX_EVALS: Another step would exceed `max_evals`.
+        NON_FINITE: The map or the method gave NaN or infinity.
+        STALLED: The residual is at rounding level, above the tolerance.
+    """
+
+    CONVERGED = 0
+    MAX_EVALS = 1
+    NON_FINITE = 2
+    STALLED = 3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Solution:
+    """The result of `solve`.
+
+    Attributes:
+        value: The fixed point or, on failure, the finite point of least residual.
+        status: An integer array that compares with `Status`.
+        residual_norm: norm(g(value) - value).
+        num_evals: The calls of g and the Jacobian actions made.
+        num_steps: The method's steps.
+        aux: The second result of g at `value`, or None without `has_aux`.
+    """
+
+    value: PyTree
+    status: Array
+    residual_norm: Array
+    num_evals: Array
+    num_steps: Array
+    aux: PyTree
+
+    @property
+    def success(self) -> Array:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+
+_ADVICE = {
+    Status.MAX_EVALS: (
+        "the budget ran out. Raise max_evals, loosen rtol or start closer; "
+        "jaxaap.analysis.diagnose tells why a map is slow or has no fixed point nearby"
+    ),
+    Status.NON_FINITE: (
+        "an iterate or its image holds NaN or infinity. Check x0 and g(x0); if later "
+        "points leave the domain of g, use the default method or pass project"
+    ),
+    Status.STALLED: (
+        "the residual is at rounding level and no longer falls. Loosen rtol and atol, "
+        "or use a wider dtype; if x has grown huge, g may have no fixed point"
+    ),
+}
+
+
+def _explain(status: int) -> str:
+    return f"The solve ended with {Status(status).name}: {_ADVICE[Status(status)]}."
+
+
+def report_failure(solution: Solution, throw: bool) -> Solution:
+    """Raise or warn if the solve failed. A traced solve can only raise."""
+    if is_traced(solution.status):
+        return _raise_when_run(solution) if throw else solution
+    if status := int(solution.status):
+        message = f"{_explain(status)} Evaluations made: {int(solution.num_evals)}."
+        if throw:
+            raise RuntimeError(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return solution
+
+
+def _raise_when_run(solution: Solution) -> Solution:
+    def check(status: np.ndarray) -> np.ndarray:
+        if status:
+            raise RuntimeError(_explain(int(status)))
+        return np.asarray(True)
+
+    worst = batch_max(solution.status)
+    result = jax.ShapeDtypeStruct((), bool)
+    call_host = lambda: jax.pure_callback(check, result, worst)
+    passed = lax.cond(worst == 0, lambda: worst == 0, lambda: call_host() & (worst > 0))
+
+    # A pure callback runs only if something depends on it, so everything does.
+    def depend(leaf: Array) -> Array:
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else jnp.where(passed, leaf, jnp.zeros_like(leaf))
+
+    return jax.tree.map(depend, solution)

@@ -1,0 +1,1 @@
+"""Array and tracing tools that know nothing of fixed points."""

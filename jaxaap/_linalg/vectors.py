@@ -1,0 +1,101 @@
+"""Algebra on vectors that are stored leaf by leaf.
+
+A vector is a list of real arrays of one dtype. A stack is a vector whose leaves
+have one more, leading, axis. Nothing here ravels or concatenates leaves, so a
+sharded vector stays sharded. Products are written as multiply-and-sum, which no
+accelerator runs at a lowered precision.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+Vector = list[Array]
+Stack = list[Array]
+Tree = TypeVar("Tree")
+
+
+def add(a: Vector, b: Vector, factor: ArrayLike = 1.0) -> Vector:
+    """Return a + factor * b."""
+    return [u + factor * v for u, v in zip(a, b, strict=True)]
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return [u - v for u, v in zip(a, b, strict=True)]
+
+
+def scale(a: Vector, factor: ArrayLike) -> Vector:
+    return [factor * u for u in a]
+
+
+def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def take(stack: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], stack)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def prepend(first: Tree, rest: Tree) -> Tree:
+    return jax.tree.map(lambda u, v: jnp.concatenate([u[None], v]), first, rest)
+
+
+def zero_stack(like: Vector, length: int) -> Stack:
+    return [jnp.broadcast_to(jnp.zeros_like(u), (length, *u.shape)) for u in like]
+
+
+def inner_products(a: Stack, b: Stack) -> Array:
+    """Return the matrix whose entry (i, j) is the inner product of a[i] and b[j]."""
+    products = (u[:, None] * v[None] for u, v in zip(a, b, strict=True))
+    return reduce(jnp.add, (p.sum(tuple(range(2, p.ndim))) for p in products))
+
+
+def combine(weights: Array, rows: Stack) -> Vector:
+    """Return the sum of weights[i] * rows[i]."""
+    # Unrolled, so that the compiler makes one pass and needs no temporary.
+    terms = range(len(weights))
+    return [reduce(jnp.add, (weights[i] * u[i] for i in terms)) for u in rows]
+
+
+def transform(matrix: Array, rows: Stack) -> Stack:
+    """Return the stack whose row i is the sum over j of matrix[i, j] * rows[j]."""
+    return [jnp.tensordot(matrix, u, 1, precision=lax.Precision.HIGHEST) for u in rows]
+
+
+def normaliser(magnitude: Array) -> Array:
+    """Return a power of two that brings `magnitude` near one without rounding."""
+    info = jnp.finfo(magnitude.dtype)
+    bits = lax.stop_gradient(magnitude).view(f"int{info.bits}")
+    exponent = jnp.clip(bits >> info.nmant, 1, 2 * info.maxexp - 3)
+    reciprocal = ((2 * info.maxexp - 2 - exponent) << info.nmant).view(info.dtype)
+    return jnp.where(magnitude > 0, reciprocal, 1)
+
+
+def safe_sqrt(square: Array) -> Array:
+    """Return the square root, with a zero derivative at zero and zero below it."""
+    vanishes = square <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+
+
+def norm(a: Vector, guess: Array | None = None) -> Array:
+    """Return the Euclidean norm, at any scale that the dtype can hold.
+
+    A `guess` within about 1e15 of the answer saves a pass and a reduction. With a
+    worse one the result is too large, never too small.
+    """
+    if guess is None:
+        guess = reduce(jnp.maximum, (jnp.abs(u).max() for u in a))
+    unit = normaliser(guess)
+    tiny = jnp.finfo(unit.dtype).tiny
+    squares = (jnp.where(u == 0, 0, jnp.square(unit * u) + tiny) for u in a)
+    return safe_sqrt(reduce(jnp.add, (u.sum() for u in squares))) / unit

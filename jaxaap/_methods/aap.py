@@ -1,0 +1,70 @@
+"""The Alternating Anderson-Picard method."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxaap._blocks import checks
+from jaxaap._blocks.mix import gain, mix_sweep
+from jaxaap._blocks.sweep import Point
+from jaxaap._blocks.window import Window, mix_window
+from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.base import Context, Damping, Method, damping_at, settings
+
+
+@settings
+class AAP(Method):
+    """Alternating Anderson-Picard: m plain iterations, then one Anderson mix.
+
+    A step is m + 1 evaluations. With the default arguments it is `aap_step`.
+
+    Args:
+        m: The number of plain iterations between mixes.
+        damping: The paper's beta: a number, or a schedule that maps the step number
+            to one. It acts in the mix alone.
+        window: Mix over the last `window` secant pairs, across sweeps and including
+            the pair that each mix makes. None mixes over the current sweep only.
+        safeguard: Reject a mixed point whose residual is not finite or has grown too
+            much, and go on from the last plain iterate.
+
+    Examples:
+        >>> method = jaxaap.AAP(m=3, window=8, safeguard=True)
+        >>> round(float(jaxaap.solve(jnp.cos, 1.0, method=method).value), 5)
+        0.73909
+
+    References:
+        Feng, Laiu and Strohmer, "Convergence analysis of the Alternating
+        Anderson-Picard method for nonlinear fixed-point problems".
+    """
+
+    m: int = 5
+    damping: Damping = 1.0
+    window: int | None = None
+    safeguard: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.window is not None:
+            checks.check_size(self.window, "window")
+
+    @property
+    def _sweep_length(self) -> int:
+        return self.m + 1
+
+    def _init(self, x: Vector) -> Any:
+        return () if self.window is None else Window.empty(x, self.window, self.m + 1)
+
+    def _forget(self, memory: Any, condition: Array) -> Any:
+        return memory if self.window is None else memory.forget(condition)
+
+    def _step(
+        self, memory: Any, sweep: Point, context: Context
+    ) -> tuple[Vector, Any, Array]:
+        damping = damping_at(self.damping, sweep, context)
+        if self.window is None:
+            x, _, theta = mix_sweep(sweep, damping, context.eps)
+            return x, memory, theta
+        x, memory, mixed_norm = mix_window(
+            memory, sweep, context.index, self.window, damping, context.eps
+        )
+        return x, memory, gain(mixed_norm, sweep.residual_norm[0])

@@ -1,0 +1,105 @@
+"""What the drivers ask of a method."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxaap._blocks import checks
+from jaxaap._blocks.sweep import Point
+from jaxaap._linalg.vectors import Vector
+
+Damping = ArrayLike | Callable[[Array], ArrayLike]
+Class = TypeVar("Class", bound=type)
+
+
+class Context(NamedTuple):
+    """What a step may know beside its sweep."""
+
+    index: Array
+    """The number of steps before this one."""
+    eps: float
+    """The rounding unit of the user's state."""
+    g: Callable[[Vector], Vector] | None
+    """The map, unless the caller owns the loop."""
+
+
+class Method(ABC):
+    """The type of all methods, for annotations and `isinstance`.
+
+    A method is a frozen dataclass and a pytree. Its sizes are static and its damping
+    is a leaf, so a new damping does not recompile and `vmap` can sweep it.
+    """
+
+    @property
+    def _sweep_length(self) -> int:
+        """The number of plain evaluations that each step is given."""
+        return 1
+
+    @property
+    def _is_safeguarded(self) -> bool:
+        return getattr(self, "safeguard", False)
+
+    @property
+    def _needs_jacobian(self) -> bool:
+        return False
+
+    def _evals_per_step(self, x: Vector) -> int:
+        """The most evaluations of g and Jacobian actions in a step, its sweep's too."""
+        return self._sweep_length
+
+    def _init(self, x: Vector) -> Any:
+        """Return the memory that the method starts with."""
+        return ()
+
+    def _forget(self, memory: Any, condition: Array) -> Any:
+        """Empty the memory if `condition` holds: a point has been rejected."""
+        return memory
+
+    @abstractmethod
+    def _step(
+        self, memory: Any, sweep: Point, context: Context
+    ) -> tuple[Vector, Any, Array]:
+        """Return the next point, the new memory and the gain."""
+
+    def __post_init__(self) -> None:
+        if hasattr(self, "m"):
+            checks.check_size(self.m, "m")
+        if hasattr(self, "damping") and not callable(self.damping):
+            checks.check_at_least(self.damping, "damping")
+
+
+def damping_at(damping: Damping, sweep: Point, context: Context) -> ArrayLike:
+    """Return this step's damping, in the dtype of the sweep."""
+    value = damping(context.index) if callable(damping) else damping
+    checks.check_scalar(value, "damping")
+    # A Python float stays one, so that a damping of one costs nothing.
+    return value if type(value) is float else jnp.asarray(value, sweep.size.dtype)
+
+
+@dataclass_transform(frozen_default=True)
+def settings(cls: Class) -> Class:
+    """Make a frozen dataclass a pytree whose leaves are its traceable fields."""
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    names = [field.name for field in dataclasses.fields(cls)]
+    traceable = {"damping", "rtol", "max_evals", "method"}
+
+    def flatten(self: Any) -> tuple[list, tuple]:
+        values = {name: getattr(self, name) for name in names}
+        leaves = [n for n in names if n in traceable and not callable(values[n])]
+        children = [(jax.tree_util.GetAttrKey(n), values.pop(n)) for n in leaves]
+        return children, (tuple(leaves), tuple(values.items()))
+
+    def unflatten(layout: tuple, children: Any) -> Any:
+        # JAX rebuilds pytrees around placeholders, which must not be validated.
+        self: Any = object.__new__(cls)
+        self.__dict__.update(layout[1], **dict(zip(layout[0], children, strict=True)))
+        return self
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls

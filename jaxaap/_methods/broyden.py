@@ -1,0 +1,73 @@
+"""Broyden's method with limited memory."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxaap._blocks.history import History
+from jaxaap._blocks.mix import extrapolate, gain
+from jaxaap._blocks.sweep import Point
+from jaxaap._linalg import vectors
+from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.base import Context, Method, settings
+
+
+@settings
+class Broyden(Method):
+    """Broyden's "good" method with limited memory. A step is one evaluation.
+
+    The step is x <- x - B^-1 f(x), where B is -I after the rank-one updates of the
+    last m secant pairs. B is never formed: with the pairs in S and Y, and L the part
+    of S'S below its diagonal, the next point is g(x) - (S + Y) (S'Y + L)^-1 S'f(x).
+
+    Args:
+        m: The number of secant pairs kept.
+        safeguard: As in `AAP`.
+
+    References:
+        Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices and
+        their use in limited memory methods", 1994.
+    """
+
+    m: int = 10
+    safeguard: bool = False
+
+    def _init(self, x: Vector) -> History:
+        return History.empty(x, self.m)
+
+    def _forget(self, memory: History, condition: Array) -> History:
+        return memory.forget(condition)
+
+    def _step(
+        self, memory: History, sweep: Point, context: Context
+    ) -> tuple[Vector, History, Array]:
+        point = vectors.take(sweep, 0)
+        history = memory.push(point)
+        pairs = history.pairs
+        unit = vectors.normaliser(point.residual_norm)
+        s = vectors.scale(vectors.subtract(pairs.images, pairs.residuals), unit)
+        y = vectors.scale(pairs.residuals, unit)
+        f = vectors.scale(point.residual, unit)
+        sts = vectors.inner_products(s, s)
+        stf_sty = vectors.inner_products(s, vectors.prepend(f, y))
+
+        # Scale to unit steps, and leave out those that are absent or mere rounding.
+        lengths = vectors.safe_sqrt(lax.stop_gradient(jnp.diag(sts)))
+        live = lengths > 4 * context.eps * unit * point.size
+        scales = jnp.where(live, 1 / jnp.where(live, lengths, 1), 0)
+        # The history is newest first, which turns L into the upper triangle.
+        matrix = (stf_sty[:, 1:] + jnp.triu(sts, 1)) * jnp.outer(scales, scales)
+        matrix += jnp.diag(~live).astype(matrix.dtype)
+        weights = scales * _solve_or_zero(matrix, scales * stf_sty[:, 0])
+
+        mixed = vectors.add(point.residual, vectors.combine(-weights, pairs.residuals))
+        theta = gain(vectors.norm(mixed, point.residual_norm), point.residual_norm)
+        return extrapolate(pairs, weights, point, 1.0), history, theta
+
+
+def _solve_or_zero(matrix: Array, rhs: Array) -> Array:
+    """Solve the system; if it is singular return zero, which makes a plain step."""
+    is_regular = jnp.isfinite(lax.stop_gradient(jnp.linalg.solve(matrix, rhs))).all()
+    identity = jnp.eye(len(rhs), dtype=rhs.dtype)
+    return jnp.linalg.solve(
+        jnp.where(is_regular, matrix, identity), jnp.where(is_regular, rhs, 0)
+    )
