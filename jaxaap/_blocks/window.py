@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxaap._blocks.mix import Pairs, extrapolate
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
-from jaxaap._linalg.least_squares import solve_definite
+from jaxaap._linalg.elimination import solve_definite
 from jaxaap._linalg.vectors import Vector
 
 _RIDGE = 8
