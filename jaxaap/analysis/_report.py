@@ -1,0 +1,178 @@
+"""A diagnosis in words."""
+
+import textwrap
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxaap.analysis._spectrum import Spectrum
+
+# Rules of thumb. They choose the wording of the advice, and affect no number.
+_NEAR_ROUNDING = 100  # in units of the rounding level
+_ILL_CONDITIONED = 100
+_NEARLY_SINGULAR = 1e6
+_EXPANSIVE = 1.001
+_GAINS_DIFFER = 1.5  # as a factor
+_NEGLIGIBLE_GAIN = 1e-3
+_MOSTLY_ROUNDING = 0.1
+
+
+class Diagnosis(NamedTuple):
+    r"""The result of `diagnose`. Print it for a report.
+
+    The fields after `sizes` have one entry for each size.
+
+    Attributes:
+        residual_norm: $\|g(x) - x\|$.
+        rounding_level: $\varepsilon \|x\|$, the least error in a computed residual.
+        spectrum: Estimates for the Jacobian.
+        sizes: The values of $m$.
+        gain: AAP's gain $\theta_t$: the share of the residual that a mix should leave.
+        newton_gain: The gain with exact Jacobian actions.
+        reduction: The share of the residual that one AAP step really leaves.
+        secant_condition: The condition number of $S_t$.
+        rounding_share: `rounding_level` over the least singular value of $Y_t$. Near
+            or above 1, some column of the history adds nothing but rounding.
+    """
+
+    residual_norm: Array
+    rounding_level: Array
+    spectrum: Spectrum
+    sizes: Array
+    gain: Array
+    newton_gain: Array
+    reduction: Array
+    secant_condition: Array
+    rounding_share: Array
+
+    @property
+    def advice(self) -> list[str]:
+        """What the numbers suggest, the most fundamental finding first."""
+        return list(_advise(jax.device_get(self)))
+
+    def __str__(self) -> str:
+        if isinstance(self.residual_norm, jax.core.Tracer) or np.ndim(
+            self.residual_norm
+        ):
+            return repr(self)
+        bullets = [
+            textwrap.fill(text, 80, initial_indent="- ", subsequent_indent="  ")
+            for text in self.advice
+        ]
+        return "\n".join([*_tabulate(jax.device_get(self)), "", *bullets])
+
+
+def _tabulate(d: Any) -> Iterator[str]:
+    definite = " (symmetric, definite)" if d.spectrum.is_definite else ""
+    yield f"residual norm       {d.residual_norm:.3g}"
+    yield f"contraction factor  {d.spectrum.contraction:.5g}"
+    yield f"spectral radius     {abs(d.spectrum.eigenvalues[0]):.5g}"
+    yield f"condition of I - g' {d.spectrum.condition:.4g}{definite}"
+    yield ""
+    yield "  m   AAP gain  Newton-GMRES gain  reduction  per evaluation   cond(S)"
+    rates = _rates(d)
+    for i, m in enumerate(d.sizes):
+        yield (
+            f"{m:>3}{d.gain[i]:>11.3g}{d.newton_gain[i]:>19.3g}{d.reduction[i]:>11.3g}"
+            f"{rates[i]:>16.4g}{d.secant_condition[i]:>10.1e}"
+        )
+
+
+def _rates(d: Any) -> np.ndarray:
+    """The reduction per evaluation of g."""
+    return d.reduction ** (1 / (d.sizes + 1))
+
+
+def _advise(d: Any) -> Iterator[str]:
+    if not np.isfinite(d.residual_norm):
+        yield "g(x) - x is not finite. Check x, and the domain of g."
+    elif d.residual_norm <= _NEAR_ROUNDING * d.rounding_level:
+        yield (
+            "x is a fixed point up to rounding, so the gains mean little. For more "
+            "accuracy use a wider dtype; to study the rate, pass an earlier point."
+        )
+    else:
+        yield from _advise_on_map(d.spectrum)
+        yield from _advise_on_history(d)
+        yield from _advise_on_step(d)
+
+
+def _advise_on_map(spectrum: Any) -> Iterator[str]:
+    if not np.isfinite(spectrum.contraction):
+        yield "g has no finite derivative at x. Diagnose at a nearby point."
+        return
+    gaps = 1 - spectrum.eigenvalues
+    diverges = abs(spectrum.eigenvalues[0]) > _EXPANSIVE
+    if diverges and (gaps.real > 0).all():
+        # Half of the largest weight that keeps every eigenvalue in the unit disc.
+        weight = np.min(gaps.real / abs(gaps) ** 2)
+        yield (
+            "Picard iteration diverges here, and so do the sweeps. The map "
+            f"x + {weight:.2g} * (g(x) - x) has the same fixed points and is stable."
+        )
+    elif diverges:
+        yield (
+            "Picard iteration diverges here, and no damping cures that. Keep m small, "
+            "or try NewtonGMRES, which takes no Picard steps."
+        )
+    elif spectrum.contraction > _EXPANSIVE:
+        yield (
+            "g is stable but stretches some directions, so residuals can grow before "
+            "they fall. Bringing the unknowns to a common scale may help."
+        )
+    if spectrum.condition > _NEARLY_SINGULAR:
+        yield (
+            "I - g' is nearly singular. The fixed point may not be unique or may not "
+            "exist, and a small residual does not imply a small error."
+        )
+    elif spectrum.condition > _ILL_CONDITIONED:
+        yield (
+            "I - g' is ill-conditioned, which limits every short history. Keep history "
+            "across sweeps (the default method, or AAP with a window), or "
+            "precondition g."
+        )
+
+
+def _advise_on_history(d: Any) -> Iterator[str]:
+    larger, smaller = (
+        np.maximum(d.gain, d.newton_gain),
+        np.minimum(d.gain, d.newton_gain),
+    )
+    differs = larger > _GAINS_DIFFER * smaller + _NEGLIGIBLE_GAIN
+    if not differs.any():
+        return
+    first = differs.argmax()
+    finding = f"At m = {d.sizes[first]} AAP's gain is not Newton-GMRES's, because"
+    if d.rounding_share[first] > _MOSTLY_ROUNDING:
+        yield (
+            f"{finding} the Picard steps are dependent up to rounding. Use a smaller "
+            "m, a wider dtype, or NewtonGMRES."
+        )
+    else:
+        yield (
+            f"{finding} g is too nonlinear over the sweep. This fades as the residual "
+            "falls; until then a longer sweep is of little use."
+        )
+
+
+def _advise_on_step(d: Any) -> Iterator[str]:
+    if not np.isfinite(d.reduction).all():
+        yield (
+            "A step leaves the domain of g. Pass project=, or use the default method, "
+            "which backs off."
+        )
+    elif (d.reduction > 1).any():
+        yield (
+            f"At m = {d.sizes[(d.reduction > 1).argmax()]} the step raises the "
+            "residual. If that persists, use safeguard=True or the default method."
+        )
+    rates = _rates(d)
+    if (rates < 1).any():
+        best = np.nanargmin(rates)
+        yield (
+            f"Of the sizes tried, m = {d.sizes[best]} does best here: each evaluation "
+            f"multiplies the residual by {rates[best]:.4g}."
+        )
