@@ -12,9 +12,9 @@ from jaxaap._blocks import checks
 from jaxaap._blocks.mix import mix_sweep
 from jaxaap._blocks.sweep import measure
 from jaxaap._linalg import vectors
-from jaxaap._linalg.batching import varying_like
+from jaxaap._linalg.meshes import on_mesh_of, trace_map
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.tracing import as_pytree, filtered_jit, hoist_closure
+from jaxaap._linalg.tracing import as_pytree, filtered_jit
 
 
 class Sweep(NamedTuple):
@@ -98,13 +98,14 @@ def picard_sweep(
 @filtered_jit
 def _picard_sweep(g: Callable[..., PyTree], x: PyTree, m: int, args: tuple) -> Sweep:
     space = Space.of(x, "x")
-    pure, constants = hoist_closure(lambda x: space.conform(g(x, *args), "g(x)"), x)
+    evaluate = lambda x: (space.conform(g(x, *args), "g(x)"), None)
+    pure, constants, x = trace_map(evaluate, x)
 
     def picard_step(x: PyTree, _: None) -> tuple[PyTree, Sweep]:
-        gx = pure(constants, x)
+        gx, _ = pure(constants, x)
         return gx, Sweep(x, jax.tree.map(jnp.subtract, gx, x))
 
-    return lax.scan(picard_step, varying_like(x, constants), length=m + 1)[1]
+    return lax.scan(picard_step, x, length=m + 1)[1]
 
 
 def aa_mix(sweep: Sweep, damping: ArrayLike = 1.0) -> tuple[PyTree, MixInfo]:
@@ -131,8 +132,8 @@ def aa_mix(sweep: Sweep, damping: ArrayLike = 1.0) -> tuple[PyTree, MixInfo]:
 def _aa_mix(sweep: Sweep, damping: ArrayLike) -> tuple[PyTree, MixInfo]:
     space = Space.of(vectors.take(sweep.iterates, 0), "sweep")
     x, f = space.to_vector(sweep.iterates), space.to_vector(sweep.residuals)
-    points = jax.vmap(measure)(x, vectors.add(x, f))
-    x_next, alpha, gain = mix_sweep(
-        points, jnp.asarray(damping, space.dtype), space.eps
-    )
+    damping = jnp.asarray(damping, space.dtype)
+    with on_mesh_of(x):
+        points = jax.vmap(measure)(x, vectors.add(x, f))
+        x_next, alpha, gain = mix_sweep(points, damping, space.eps)
     return space.to_tree(x_next), MixInfo(alpha, gain, points.residual_norm[0])

@@ -1,6 +1,9 @@
 """The ways to solve u = J u + b, which a derivative of a fixed point comes down to."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,7 +15,9 @@ from jaxaap._drivers.status import Status
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._drivers.stopping import MAX_EVALS, Criteria
 from jaxaap._linalg import vectors
+from jaxaap._linalg.linear_maps import solve_linear
 from jaxaap._linalg.space import Space
+from jaxaap._linalg.tracing import hoist_closure
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method, settings
 from jaxaap._methods.default import check_method, or_default
@@ -52,12 +57,26 @@ class Implicit:
         checks.check_at_least(self.rtol, "rtol")
         checks.check_at_least(self.max_evals, "max_evals", least=1)
 
-    def _solve(self, jacobian: Operator, b: Vector, space: Space) -> Vector:
-        def solve(matrix: Operator, rhs: Vector) -> Vector:
-            return self._invert(matrix, rhs, space)
+    def _hoisted(self) -> tuple[Callable[[Any], "Implicit"], Any]:
+        """Return `rebuild, values`, where `rebuild` closes over no tracer."""
+        schedule = getattr(self.method, "damping", None)
+        if not callable(schedule):
+            return lambda adjoint: adjoint, self
+        pure, constants = hoist_closure(schedule, jnp.int32(0))
 
+        def rebuild(values: Any) -> Implicit:
+            adjoint, constants = values
+            return adjoint._with_damping(partial(pure, constants))
+
+        return rebuild, (self._with_damping(1.0), constants)
+
+    def _with_damping(self, damping: Any) -> "Implicit":
+        method: Any = self.method
+        return replace(self, method=replace(method, damping=damping))
+
+    def _solve(self, jacobian: Operator, b: Vector, space: Space) -> Vector:
         matrix = lambda u: vectors.subtract(u, jacobian(u))
-        return lax.custom_linear_solve(matrix, b, solve, transpose_solve=solve)
+        return solve_linear(matrix, b, partial(self._invert, space=space))
 
     def _invert(self, matrix: Operator, rhs: Vector, space: Space) -> Vector:
         rhs_norm = vectors.norm(rhs)
@@ -107,6 +126,9 @@ class Phantom:
     def __post_init__(self) -> None:
         checks.check_size(self.num_steps, "num_steps")
         checks.check_at_least(self.damping, "damping")
+
+    def _hoisted(self) -> tuple[Callable[[Any], "Phantom"], Any]:
+        return lambda adjoint: adjoint, self
 
     def _solve(self, jacobian: Operator, b: Vector, space: Space) -> Vector:
         damping = jnp.asarray(self.damping, space.dtype)

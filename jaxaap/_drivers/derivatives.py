@@ -5,9 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxaap._drivers.adjoints import Adjoint
+from jaxaap._linalg.linear_maps import linearize
+from jaxaap._linalg.meshes import on_mesh_of
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector
 
@@ -26,35 +29,52 @@ def attach_derivatives(
     Its tangent solves dx = J dx + dg, where dg is the change in g at a fixed x. The
     rule is itself differentiable, which gives reverse mode and higher orders.
     """
+    # The rule may be traced later, when the tracers that it closes over are gone.
+    rebuild_adjoint, settings = adjoint._hoisted()
+
+    def smooth_g(parameters: list, x: Vector) -> tuple[Vector, list]:
+        image, aux = g(parameters, x)
+        return image, list(filter(_is_smooth, jax.tree.leaves(aux)))
 
     @jax.custom_jvp
-    def fixed_point(parameters: list, result: Result, adjoint: Adjoint) -> Result:
+    def fixed_point(parameters: list, result: Result, settings: Any) -> Result:
         return result
 
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
-        parameters, _, adjoint = primals
+        parameters, _, settings = primals
         x, aux = fixed_point(*primals)
-        dg, direct_aux = _push_forward(lambda p: g(p, x), parameters, tangents[0])
-        _, linear_g = jax.linearize(lambda x: g(parameters, x), x)
-        dx = adjoint._solve(lambda v: linear_g(v)[0], dg, space)
-        if aux is None:
-            return (x, aux), (dx, None)
-        return (x, aux), (dx, jax.tree.map(_add, direct_aux, linear_g(dx)[1]))
+        with on_mesh_of(x):
+            dg, d_aux = _push_forward(lambda p: smooth_g(p, x), parameters, tangents[0])
+            linear_g = linearize(lambda x: smooth_g(parameters, x), x)
+            dx = rebuild_adjoint(settings)._solve(lambda v: linear_g(v)[0], dg, space)
+            if d_aux:
+                d_aux = jax.tree.map(jnp.add, d_aux, linear_g(dx)[1])
+        return (x, aux), (dx, _tangent_of(aux, d_aux))
 
     fixed_point.defjvp(rule, symbolic_zeros=True)
-    return fixed_point(parameters, result, adjoint)
+    return fixed_point(parameters, result, settings)
 
 
 def _push_forward(function: Callable[[list], Any], inputs: list, tangents: list) -> Any:
     """Differentiate in those inputs alone that have a tangent; data often has none."""
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+    moving = {
+        i: tangent
+        for i, tangent in enumerate(tangents)
+        if _is_smooth(inputs[i]) and not isinstance(tangent, SymbolicZero)
+    }
 
     def of_moving(values: dict) -> Any:
         return function([values.get(i, fixed) for i, fixed in enumerate(inputs)])
 
-    return jax.jvp(of_moving, ({i: inputs[i] for i in moving},), (moving,))[1]
+    return linearize(of_moving, {i: inputs[i] for i in moving})(moving)
 
 
-def _add(a: Any, b: Any) -> Any:
-    """Add tangents. Those of integers are empty placeholders."""
-    return a + b if jnp.issubdtype(a.dtype, jnp.inexact) else a
+def _is_smooth(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _tangent_of(tree: Any, smooth_tangents: list) -> Any:
+    """Complete the tangents with the empty placeholders that integers take."""
+    supply = iter(smooth_tangents)
+    placeholder = lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0)
+    return jax.tree.map(lambda u: next(supply) if _is_smooth(u) else placeholder(u), tree)

@@ -12,9 +12,9 @@ from jaxaap._blocks import checks
 from jaxaap._blocks.sweep import measure
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._linalg import vectors
-from jaxaap._linalg.batching import varying_like
+from jaxaap._linalg.meshes import on_mesh_of, trace_map, varying_like
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.tracing import as_pytree, filtered_jit, hoist_closure
+from jaxaap._linalg.tracing import as_pytree, filtered_jit
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
@@ -97,8 +97,7 @@ def _iterate(
         image = space.to_vector(space.conform(g(tree, *args), "g(x)"))
         return image, None if record is None else record(tree)
 
-    start = space.to_vector(x0)
-    pure, constants = hoist_closure(evaluate, start)
+    pure, constants, start = trace_map(evaluate, space.to_vector(x0), method)
     traced_g = lambda x: pure(constants, x)
 
     def step(carry: Any, _: None) -> tuple[Any, Any]:
@@ -111,8 +110,9 @@ def _iterate(
         records = vectors.prepend(first_record, records)
         return (x, state), (point.residual_norm, gain, records)
 
-    carry = varying_like((start, stepper.init(start)), (start, constants, method))
-    (x, _), (residual_norm, gain, records) = lax.scan(step, carry, length=num_steps)
+    with on_mesh_of(start):
+        carry = varying_like((start, stepper.init(start)), start)
+        (x, _), (residual_norm, gain, records) = lax.scan(step, carry, length=num_steps)
     steps = jnp.arange(1, num_steps + 1, dtype=jnp.int32)
     return Trace(
         value=space.to_tree(x),

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
 from jaxaap._blocks import checks
@@ -17,8 +17,9 @@ from jaxaap._drivers.loop import run_to_tolerance
 from jaxaap._drivers.status import Solution, report_failure
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._drivers.stopping import MAX_EVALS, Criteria
+from jaxaap._linalg.meshes import on_mesh_of, trace_map
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.tracing import as_pytree, filtered_jit, hoist_closure
+from jaxaap._linalg.tracing import as_pytree, detached, filtered_jit
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
@@ -113,21 +114,17 @@ def _solve(
         image, aux = _split_aux(output) if has_aux else (output, None)
         return space.to_vector(space.conform(image, "g(x)")), aux
 
-    start = space.to_vector(x0)
-    pure_g, parameters = hoist_closure(evaluate, start)
-
-    def run(inputs: Any) -> Solution:
-        parameters, start, method, criteria = inputs
-        stepper = Stepper(or_default(method), space, project)
-        traced_g = lambda x: pure_g(parameters, x)
-        return run_to_tolerance(traced_g, start, stepper, criteria, progress)
-
-    solution = lax.stop_gradient(
-        run(lax.stop_gradient((parameters, start, method, criteria)))
-    )
-    x, aux = attach_derivatives(
-        pure_g, parameters, (solution.value, solution.aux), adjoint or Implicit(), space
-    )
+    adjoint = adjoint or Implicit()
+    settings = (method, criteria, adjoint)
+    pure_g, parameters, start = trace_map(evaluate, space.to_vector(x0), settings)
+    stepper = Stepper(or_default(method), space, project)
+    traced_g = partial(pure_g, parameters)
+    with on_mesh_of(start):
+        solution = detached(
+            lambda: run_to_tolerance(traced_g, start, stepper, criteria, progress)
+        )
+    result = (solution.value, solution.aux)
+    x, aux = attach_derivatives(pure_g, parameters, result, adjoint, space)
     return replace(solution, value=space.to_tree(x), aux=aux)
 
 

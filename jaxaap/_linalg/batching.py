@@ -1,13 +1,12 @@
-"""Keeping loops cheap under `vmap`, and well typed under `shard_map`."""
+"""Keeping loops cheap under `vmap`."""
 
-from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._linalg.vectors import Tree
+from jaxaap._linalg.meshes import varying_like as varying_like
 
 
 @jax.custom_batching.custom_vmap
@@ -25,15 +24,3 @@ def _reduce_batch(size: int, is_batched: Any, value: Array) -> tuple[Array, bool
     if not size:
         return jnp.zeros(value.shape[1:], value.dtype), False
     return batch_max(value.max(0) if is_batched[0] else value), False
-
-
-def varying_like(tree: Tree, sources: Any) -> Tree:
-    """Mark `tree` as varying over each `shard_map` axis that `sources` vary over.
-
-    A loop's carry must vary as much at the start as it does at the end.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    leaves = jax.lax.stop_gradient(jax.tree.leaves(sources))
-    witness = reduce(jnp.logical_or, (jnp.any(leaf) for leaf in leaves))
-    return jax.tree.map(lambda leaf: jnp.where(witness, leaf, leaf), tree)

@@ -31,6 +31,12 @@ def hoist_closure(function: Callable[[Any], Any], example: Any) -> tuple[Any, li
     return pure, list(closed.consts)
 
 
+def detached(function: Callable[[], Any]) -> Any:
+    """Call `function` with no tangent going in, not even through its closure."""
+    pure, constants = hoist_closure(lambda _: function(), None)
+    return pure(jax.lax.stop_gradient(constants), None)
+
+
 def as_pytree(function: Any) -> Any:
     """Expose the values bound in a partial or in a module's method as leaves.
 

@@ -1,16 +1,14 @@
 """Newton's method with one cycle of GMRES for each direction."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.sparse.linalg import gmres
+from jax import Array
 
 from jaxaap._blocks.mix import gain
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
+from jaxaap._linalg.krylov import gmres_cycle
+from jaxaap._linalg.linear_maps import linearize
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Method, settings
 
@@ -23,6 +21,9 @@ class NewtonGMRES(Method):
     search. A step counts as m + 4 evaluations: the residual, the linearisation, m
     actions, and the two with which JAX's GMRES forms its first and last residuals.
     A cycle that solves its system early makes fewer than are counted.
+
+    The cycle is that of `jax.scipy.sparse.linalg.gmres`. On an explicit mesh and under
+    `shard_map`, where JAX cannot trace it, an equivalent one takes its place.
 
     Args:
         m: The size of the Krylov space.
@@ -42,22 +43,12 @@ class NewtonGMRES(Method):
     ) -> tuple[Vector, Any, Array]:
         assert context.g is not None
         point = vectors.take(sweep, 0)
-        _, linear_g = jax.linearize(context.g, point.x)
+        linear_g = linearize(context.g, point.x)
         jacobian = lambda v: vectors.subtract(linear_g(v), v)
-        # JAX's GMRES takes a small right-hand side for zero.
-        unit = vectors.normaliser(point.residual_norm)
-        rhs = vectors.scale(point.residual, unit)
-        direction = _gmres_cycle(jacobian, rhs, self.m)
-        left = vectors.norm(vectors.subtract(jacobian(direction), rhs)) / unit
-        x = vectors.add(point.x, direction, -1 / unit)
-        return x, memory, gain(left, point.residual_norm)
-
-
-def _gmres_cycle(matrix: Callable[[Vector], Vector], rhs: Vector, m: int) -> Vector:
-    tolerance = 16 * jnp.finfo(rhs[0].dtype).eps
-    solution, _ = gmres(
-        matrix, rhs, tol=tolerance, restart=m, maxiter=1, solve_method="incremental"
-    )
-    # A singular matrix breaks GMRES down. The direction is then Picard's.
-    is_finite = jnp.isfinite(vectors.norm(lax.stop_gradient(solution)))
-    return vectors.select(is_finite, solution, vectors.scale(rhs, -1.0))
+        f = point.residual
+        p = gmres_cycle(jacobian, f, self.m, noise=context.eps * point.size)
+        # Where GMRES finds no direction, as when f' is singular, Picard's is taken.
+        is_stuck = (vectors.norm(p) == 0) & (point.residual_norm > 0)
+        p = vectors.select(is_stuck, vectors.scale(f, -1.0), p)
+        left = vectors.norm(vectors.subtract(jacobian(p), f))
+        return vectors.subtract(point.x, p), memory, gain(left, point.residual_norm)

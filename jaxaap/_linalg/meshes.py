@@ -1,0 +1,90 @@
+"""Working where an array's type says how it lies on devices.
+
+That is so on a mesh with explicit axes, and inside `shard_map`. A loop's carry must
+then lie the same way at the start as at the end. Automatic meshes need no help.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.sharding import AbstractMesh, get_abstract_mesh, reshard
+
+from jaxaap._linalg.tracing import hoist_closure
+
+Tree = TypeVar("Tree")
+
+
+def typed_mesh(tree: Any) -> AbstractMesh | None:
+    """Return the mesh with explicit or manual axes that `tree` lies on, if any."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return next((m for m in meshes if m.explicit_axes or m.manual_axes), None)
+
+
+def on_mesh_of(tree: Any) -> AbstractContextManager:
+    """Make new arrays on the mesh of `tree`, also if the caller has not set it."""
+    mesh = typed_mesh(tree)
+    if mesh is None or not get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
+def varying_like(tree: Tree, sources: Any) -> Tree:
+    """Put `tree` on the mesh of `sources`, varying over the manual axes they do."""
+    mesh = typed_mesh(sources)
+    if mesh is None:
+        return tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(sources)))
+
+    def cast(leaf: Array) -> Array:
+        sharding = jax.typeof(leaf).sharding
+        if mesh.explicit_axes and sharding.mesh.empty:
+            # `vmap` over a sharded axis cannot batch a carry that is on no mesh.
+            leaf = reshard(leaf, jax.NamedSharding(mesh, sharding.spec))
+        missing = tuple(a for a in mesh.axis_names if a in axes - _varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def _varying_axes(leaf: Array) -> frozenset:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def trace_map(
+    g: Callable[[Tree], tuple[Tree, Any]], x: Tree, settings: Any = ()
+) -> tuple[Callable[[list, Tree], tuple[Tree, Any]], list, Tree]:
+    """Trace a map, as `hoist_closure` does, such that its image lies as its input.
+
+    Args:
+        g: Returns the image and anything else.
+        x: The start. A leaf that is not sharded takes the sharding of its image.
+        settings: Any other values that the iterates will depend on.
+
+    Returns:
+        The pure map, its constants, and the start to give it.
+    """
+    pure, constants = hoist_closure(g, x)
+    sources = (x, constants, settings)
+    if typed_mesh(sources) is None:
+        return pure, constants, x
+
+    def place(leaf: Array, image: Any) -> Array:
+        is_sharded = any(jax.typeof(leaf).sharding.spec)
+        return leaf if is_sharded else _sharded_like(leaf, image)
+
+    def conforming_g(x: Tree) -> tuple[Tree, Any]:
+        image, extra = g(x)
+        return varying_like(jax.tree.map(_sharded_like, image, x), x), extra
+
+    with on_mesh_of(sources):
+        x = varying_like(jax.tree.map(place, x, pure(constants, x)[0]), sources)
+        return *hoist_closure(conforming_g, x), x
+
+
+def _sharded_like(leaf: Array, model: Array) -> Array:
+    sharding = jax.typeof(model).sharding
+    is_same = jax.typeof(leaf).sharding.spec == sharding.spec
+    return leaf if is_same else reshard(leaf, sharding)
