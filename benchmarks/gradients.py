@@ -1,0 +1,129 @@
+"""The value and gradient of a loss at the fixed point, by each library's adjoints."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import optax
+import optimistix
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse import linalg
+
+import jaxaap
+from benchmarks import timing
+from benchmarks.cases import Case
+from benchmarks.solvers import Jaxaap, JaxoptIteration, Solver, jaxopt
+
+ADJOINT_RTOL = 1e-4
+LARGEST_ERROR = 1e-2  # What that residual allows when the map contracts by 0.99.
+_REFERENCE_STEPS = 1500
+
+ADJOINTS = {
+    "JAXopt": ("normal CG", "GMRES 10", "GMRES 20", "BiCGStab", "iteration"),
+    "Optimistix": ("GMRES 10", "GMRES 20", "BiCGStab"),
+}
+
+
+def loss(z: jax.Array) -> jax.Array:
+    """Cross-entropy, where the label of a row is its index."""
+    labels = jnp.arange(z.shape[0]) % z.shape[1]
+    return optax.softmax_cross_entropy_with_integer_labels(z, labels).sum()
+
+
+def _by_iteration(matvec: Any, b: jax.Array, tol: float, maxiter: int) -> jax.Array:
+    g = lambda u: u + matvec(u) - b
+    return JaxoptIteration()(g, -b, (), tol * jnp.linalg.norm(b), maxiter)[0]
+
+
+def _jaxopt_solve(adjoint: str, budget: int) -> Any:
+    def gmres(matvec: Any, b: jax.Array, restart: int, **options: Any) -> jax.Array:
+        return linalg.gmres(matvec, b, restart=restart, **options)[0]
+
+    solve = {
+        "normal CG": jaxopt.linear_solve.solve_normal_cg,
+        "GMRES 10": partial(gmres, restart=10),
+        "GMRES 20": partial(gmres, restart=20),
+        "BiCGStab": jaxopt.linear_solve.solve_bicgstab,
+        "iteration": _by_iteration,
+    }[adjoint]
+    return partial(solve, tol=ADJOINT_RTOL, maxiter=budget)
+
+
+def _lineax_solver(adjoint: str, x0: jax.Array) -> Any:
+    # Lineax scales each entry apart. The loss's gradient has rows of norm near one.
+    atol = ADJOINT_RTOL / np.sqrt(x0.shape[1])
+    return {
+        "GMRES 10": partial(lineax.GMRES, restart=10),
+        "GMRES 20": partial(lineax.GMRES, restart=20),
+        "BiCGStab": lineax.BiCGStab,
+    }[adjoint](ADJOINT_RTOL, atol, optimistix.rms_norm)
+
+
+@dataclasses.dataclass(frozen=True)
+class Differentiated:
+    """A solver that returns the gradient of the loss after its usual answer."""
+
+    solver: Solver
+    adjoint: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.solver.name + (f" (adjoint {self.adjoint})" if self.adjoint else "")
+
+    def _solve(self, g: Any, x0: Any, args: Any, target: Any, budget: int) -> Any:
+        problem = (g, x0, args, target, budget)
+        if isinstance(self.solver, Jaxaap):
+            adjoint = jaxaap.Implicit(rtol=ADJOINT_RTOL, max_evals=budget)
+            return self.solver(*problem, adjoint=adjoint)
+        if self.name.startswith("JAXopt"):
+            solve = _jaxopt_solve(self.adjoint, budget)
+            x, state = self.solver.run(*problem, implicit_diff_solve=solve)
+            return x, state.iter_num
+        adjoint = optimistix.ImplicitAdjoint(_lineax_solver(self.adjoint, x0))
+        return self.solver(*problem, adjoint=adjoint)
+
+    def __call__(self, g: Any, x0: Any, args: Any, target: Any, budget: int) -> Any:
+        def objective(args: Any) -> Any:
+            x, count = self._solve(g, x0, args, target, budget)
+            return loss(x), (x, count)
+
+        (value, answer), gradient = jax.value_and_grad(objective, has_aux=True)(args)
+        return *answer, value, gradient
+
+
+def variants(solver: Solver) -> list[Differentiated]:
+    """Pair the solver with each adjoint of its library; SciPy has none."""
+    adjoints = ADJOINTS.get(solver.name.split()[0], ())
+    return [Differentiated(solver, adjoint) for adjoint in adjoints]
+
+
+def _by_repetition(g: Any, x0: Any, args: Any, steps: int) -> Any:
+    x = lax.fori_loop(0, steps, lambda _, x: g(x, *args), x0)
+    cotangent = jax.grad(loss)(x)
+    _, pull_back = jax.vjp(lambda x, args: g(x, *args), x, args)
+    u = lax.fori_loop(1, steps, lambda _, u: cotangent + pull_back(u)[0], cotangent)
+    return pull_back(u)[1]
+
+
+def bare_program(case: Case, evaluations: int) -> timing.Program:
+    """Compile the map repeated so often, and then its transpose as often."""
+    repeat = lambda x0, args, _: _by_repetition(case.g, x0, args, evaluations)
+    return timing.compile_program(repeat, case)
+
+
+def reference(case: Case) -> np.ndarray:
+    """Sum the Neumann series of the implicit function theorem in float64."""
+    with jax.enable_x64():
+        x0, args = jax.tree.map(jnp.float64, (case.x0, case.args))
+        gradient = _by_repetition(case.g, x0, args, _REFERENCE_STEPS)
+        return np.asarray(ravel_pytree(gradient)[0])
+
+
+def relative_error(gradient: Any, exact: np.ndarray) -> float:
+    error = np.asarray(ravel_pytree(gradient)[0]) - exact
+    return float(np.linalg.norm(error) / np.linalg.norm(exact))

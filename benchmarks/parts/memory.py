@@ -1,0 +1,71 @@
+"""Temporary memory of a solve and of its gradient, by the compiler's analysis."""
+
+import dataclasses
+from typing import Any
+
+from benchmarks import gradients, settings, timing, workloads
+from benchmarks.cases import Case
+from benchmarks.options import Options
+from benchmarks.report import Report, Target, table
+from benchmarks.solvers import Solver
+from jaxaap._methods.default import DEFAULT
+
+Row = dict[str, Any]
+_SIDES = {"1e5": 316, "1e6": 1000}
+_BUDGETS = (100, 10_000)
+
+
+def _states(solver: Solver, case: Case, budget: int) -> float:
+    case = dataclasses.replace(case, budget=budget)
+    return timing.solve_program(solver, case).temporary_states
+
+
+def measure(options: Options) -> list[Row]:
+    rows = []
+    for unknowns, side in _SIDES.items():
+        case = workloads.stencil(side, "slow")
+        rows += [
+            {
+                "unknowns": unknowns,
+                "budget": budget,
+                "window": DEFAULT.window,
+                "solve": _states(settings.DEFAULT, case, budget),
+                "gradient": _states(
+                    gradients.Differentiated(settings.DEFAULT), case, budget
+                ),
+                "JAXopt": _states(settings.JAXOPT_TUNED, case, budget),
+            }
+            for budget in (_BUDGETS[:1] if options.quick else _BUDGETS)
+        ]
+    return rows
+
+
+def report(rows: list[Row]) -> Report:
+    limit = 2 * rows[0]["window"] + 8
+    most = max(row["solve"] for row in rows)
+    low, high = (extreme(row["gradient"] for row in rows) for extreme in (min, max))
+    targets = [
+        Target(
+            "Temporary memory",
+            f"At most 2 x window + 8 = {limit} states",
+            f"{most:.1f} states",
+            round(most, 1) <= limit,
+        ),
+        Target(
+            "Memory of the gradient",
+            "The same number of states, to 10%, at any size and budget",
+            f"{low:.1f} to {high:.1f} states",
+            high <= 1.1 * low,
+        ),
+    ]
+    header = (
+        "Unknowns",
+        "Budget",
+        "Solve",
+        "With gradient",
+        settings.JAXOPT_TUNED.name,
+    )
+    keys = ("unknowns", "budget", "solve", "gradient", "JAXopt")
+    return Report(
+        targets, [table(header, ([row[key] for key in keys] for row in rows))]
+    )
