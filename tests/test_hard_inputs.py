@@ -1,0 +1,364 @@
+"""Inputs that break fixed-point solvers, for every method, alone and in a batch.
+
+All the maps are branches of one function, so that they share compilations.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from catalogue import every_method, member
+from jax.nn import logsumexp, relu, softmax
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxaap
+from jaxaap import Status
+
+N = 8
+EYE, ONES, ZEROS = np.eye(N), np.ones(N), np.zeros(N)
+_rng = np.random.default_rng(0)
+OFFSET, START = _rng.normal(size=(2, N))
+NOISE = _rng.normal(size=(N, N))
+CONTRACTION = 0.7 * NOISE / np.linalg.norm(NOISE, 2)
+TRANSITIONS = _rng.dirichlet(0.3 * ONES, N)
+
+
+def soft_threshold(x):
+    return jnp.sign(x) * relu(jnp.abs(x) - 0.3)
+
+
+def sinkhorn(x, cost, _):
+    y = -logsumexp(x[:, None] - cost, axis=0)
+    return -logsumexp(y[None] - cost, axis=1)
+
+
+def kinked_descent(x, *_):
+    """Anderson acceleration cycles on this map (Mai and Johansson, 2020)."""
+    return x - jnp.where(jnp.abs(x) < 1, 25 * x, x / 10 + 24.9 * jnp.sign(x)) / 25
+
+
+MAPS = {
+    "affine": lambda x, a, b: a @ x + b,
+    "tanh": lambda x, a, b: jnp.tanh(a @ x) + b,
+    "square": lambda x, a, b: x * x + b,
+    "sqrt": lambda x, a, b: jnp.sqrt(x) * b,
+    "log": lambda x, a, b: x * jnp.exp((b - jnp.log(x)) / 10),
+    "mixture": lambda x, a, b: softmax(jnp.log(x)[None] + a, axis=1).mean(0),
+    "relu": lambda x, a, b: relu(a @ x + b),
+    "threshold": lambda x, a, b: soft_threshold(a @ x + b),
+    "bellman": lambda x, a, b: jnp.maximum(a @ x + b, a[:, ::-1] @ x + b[::-1]),
+    "sinkhorn": sinkhorn,
+    "kinked": kinked_descent,
+}
+
+
+class Case(NamedTuple):
+    kind: str = "tanh"
+    x0: np.ndarray = START
+    a: np.ndarray = CONTRACTION
+    b: np.ndarray = OFFSET
+    scale: float = 1.0
+    max_evals: int = 2000
+
+    def arrays(self, dtype):
+        index = np.int32(list(MAPS).index(self.kind))
+        x0, a, b, scale = (np.asarray(leaf, dtype) for leaf in self[1:5])
+        return scale * x0, (index, a, b, scale), np.int32(self.max_evals)
+
+    def residual_norm(self, value):
+        """Evaluate the unscaled map apart from the solver, in float64."""
+        x = np.asarray(value, float) / self.scale
+        return np.linalg.norm(MAPS[self.kind](x, self.a, self.b) - x)
+
+    def limit(self):
+        x = self.x0
+        for _ in range(200):
+            x = MAPS[self.kind](x, self.a, self.b)
+        return self.scale * np.asarray(x)
+
+
+ORDINARY = Case()
+SOLVED = Case("affine", x0=2 * ONES, a=EYE / 2, b=ONES)
+DIVERGENT = Case("square", x0=3 * ONES, b=ONES, max_evals=60)
+
+
+def g(x, index, a, b, scale):
+    return scale * jax.lax.switch(index, list(MAPS.values()), x / scale, a, b)
+
+
+@cache
+def compiled(method, is_batched, tolerance):
+    def solve(x0, args, max_evals):
+        options = {"rtol": tolerance, "atol": tolerance, "max_evals": max_evals}
+        return jaxaap.solve(g, x0, args, method, **options)
+
+    return jax.jit(jax.vmap(solve) if is_batched else solve)
+
+
+class Runner(NamedTuple):
+    dtype: type
+    is_batched: bool
+
+    @property
+    def accuracy(self):
+        return 20 * float(np.finfo(self.dtype).eps) ** 0.75
+
+    def batch(self, cases, method, tolerance=None):
+        members = [case.arrays(self.dtype) for case in cases]
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+        return compiled(method, True, tolerance)(*batch)
+
+    def __call__(self, case, method, tolerance=None):
+        if self.is_batched:
+            return member(self.batch([SOLVED, case, DIVERGENT], method, tolerance), 1)
+        solve = compiled(method, False, tolerance)
+        return jax.device_get(solve(*case.arrays(self.dtype)))
+
+    def assert_solves(self, case, method, expected=None):
+        solution = self(case, method)
+        assert Status(solution.status) == Status.CONVERGED
+        size = np.linalg.norm(np.asarray(solution.value, float) / case.scale)
+        assert case.residual_norm(solution.value) <= self.accuracy * max(size, 1e-3)
+        if expected is not None:
+            error = np.abs(solution.value - expected).max()
+            assert error <= self.accuracy * np.abs(expected).max()
+        return solution
+
+
+RUNNERS = {
+    "float64-jit": Runner(np.float64, False),
+    "float32-jit": Runner(np.float32, False),
+    "float64-vmap": Runner(np.float64, True),
+    "float32-vmap": Runner(np.float32, True),
+}
+
+
+@pytest.fixture(params=RUNNERS)
+def run(request):
+    return RUNNERS[request.param]
+
+
+@every_method
+@pytest.mark.parametrize("case", [SOLVED, Case(x0=ZEROS, b=ZEROS)], ids=["two", "zero"])
+def test_start_at_the_fixed_point_is_returned_unchanged(run, method, case):
+    solution = run(case, method)
+    assert solution.success
+    assert_array_equal(solution.value, case.x0)
+    assert (solution.residual_norm, solution.num_evals, solution.num_steps) == (0, 1, 0)
+
+
+@every_method
+def test_warm_start_at_a_computed_solution_ends_at_once(run, method):
+    value = run(ORDINARY, method).value
+    solution = run(Case(x0=value), method)
+    assert solution.success
+    assert solution.num_evals == 1
+
+
+DEGENERATE = {
+    "constant": 0 * EYE,
+    "nilpotent": np.outer(EYE[0], EYE[1]),
+    "rank_one": np.full((N, N), 0.5 / N),
+    "identity_multiple": 0.5 * EYE,
+    "negative_multiple": -0.5 * EYE,
+}
+
+
+@every_method
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_dependent_columns_give_the_exact_answer(run, method, name):
+    a = DEGENERATE[name]
+    expected = np.linalg.solve(EYE - a, OFFSET)
+    solution = run.assert_solves(Case("affine", a=a), method, expected)
+    if not isinstance(method, jaxaap.Picard):
+        assert solution.num_evals <= 20
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        None,
+        jaxaap.AAP(m=20),
+        jaxaap.AAP(m=2, window=20),
+        jaxaap.Anderson(m=20),
+        jaxaap.RestartedAnderson(m=20),
+        jaxaap.NewtonGMRES(m=20),
+        jaxaap.SQUAREM(),
+        jaxaap.Broyden(m=20),
+    ],
+    ids=repr,
+)
+def test_fewer_unknowns_than_history(method):
+    solve = jax.vmap(lambda x0: jaxaap.solve(jnp.cos, x0, method=method))
+    solution = solve(np.array([0.0, 0.5, 1.0]))
+    assert solution.success.all()
+    assert_allclose(solution.value, 0.7390851332, atol=1e-10, rtol=0)
+
+
+@every_method
+@pytest.mark.parametrize("sign", [-1, 1], ids=["tiny", "huge"])
+@pytest.mark.parametrize("x0", [START, ZEROS], ids=["random", "zero"])
+def test_scale_changes_neither_accuracy_nor_cost(run, method, sign, x0):
+    case = Case(x0=x0, scale=10.0 ** (sign * (15 if run.dtype == np.float32 else 150)))
+    scaled = run.assert_solves(case, method, case.limit())
+    unscaled = run(Case(x0=x0), method)
+    assert abs(scaled.num_evals - unscaled.num_evals) <= 7 + unscaled.num_evals / 10
+
+
+@every_method
+@pytest.mark.parametrize("kind", ["affine", "tanh"])
+@pytest.mark.parametrize("scale", [1e-15, 1.0, 1e15])
+def test_fixed_point_at_zero_is_a_success(run, method, kind, scale):
+    solution = run(Case(kind, b=ZEROS, scale=scale), method)
+    assert Status(solution.status) == Status.CONVERGED
+    assert np.abs(solution.value).max() <= run.accuracy * scale
+
+
+@every_method
+def test_distant_start_does_not_loosen_the_tolerance(run, method):
+    run.assert_solves(Case("affine", x0=1e3 * START), method)
+
+
+UNSOLVABLE = {
+    "shift": Case("affine", a=EYE, b=ONES),
+    "shift_from_zero": Case("affine", x0=ZEROS, a=EYE, b=ONES),
+    "uneven_shift": Case("affine", a=EYE, b=OFFSET / 3),
+    "one_drifts": Case("affine", a=np.diag(np.linspace(0.1, 1, N))),
+    "markov_drift": Case("affine", a=TRANSITIONS, b=ONES),
+    "square": Case("square", b=ONES),
+    "square_from_zero": Case("square", x0=ZEROS, b=ONES),
+}
+
+
+@every_method
+@pytest.mark.parametrize("name", UNSOLVABLE)
+def test_no_fixed_point_is_a_failure_with_a_finite_value(run, method, name):
+    solution = run(UNSOLVABLE[name], method)
+    assert not solution.success
+    assert np.isfinite(solution.value).all()
+    assert np.isfinite(solution.residual_norm)
+
+
+@every_method
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("field", ["x0", "b"])
+def test_non_finite_start_or_image_ends_at_once(run, method, bad, field):
+    solution = run(Case(**{field: np.where(EYE[3], bad, ONES)}), method)
+    assert (Status(solution.status), solution.num_evals) == (Status.NON_FINITE, 1)
+
+
+CONFINED = {
+    "sqrt": Case("sqrt", x0=np.logspace(-12, -8, N), b=np.linspace(1, 3, N)),
+    "log": Case("log", x0=np.logspace(-6, -3, N), b=np.linspace(0, 1, N)),
+    "mixture": Case("mixture", x0=ONES / N, a=2 * NOISE),
+}
+
+
+@pytest.mark.parametrize("name", CONFINED)
+def test_default_backs_off_from_outside_the_domain(run, name):
+    unguarded = run(CONFINED[name], jaxaap.Anderson(m=3))
+    assert Status(unguarded.status) == Status.NON_FINITE
+    assert np.isfinite(unguarded.value).all()
+    run.assert_solves(CONFINED[name], None)
+
+
+@pytest.mark.parametrize(
+    "a",
+    [-3 * EYE, 3 * EYE, -100 * EYE, np.diag(np.linspace(-4, -2, N)), 4 * CONTRACTION],
+    ids=["-3", "3", "-100", "spread", "random"],
+)
+def test_default_solves_an_expansive_map(run, a):
+    run.assert_solves(Case("affine", a=a), None)
+
+
+def nonsmooth_case(kind, seed):
+    rng = np.random.default_rng(seed)
+    noise, (x0, b) = rng.normal(size=(N, N)), rng.normal(size=(2, N))
+    gram = noise.T @ noise
+    a = {
+        "relu": 0.98 * np.linalg.qr(noise)[0],
+        "threshold": 0.99 * (EYE - gram / np.linalg.norm(gram, 2)),
+        "bellman": 0.97 * rng.dirichlet(0.2 * np.ones(N), N),
+        "sinkhorn": 4 * noise,
+    }[kind]
+    return Case(kind, x0, a, b)
+
+
+@pytest.mark.parametrize("kind", ["relu", "threshold", "bellman", "sinkhorn"])
+def test_default_converges_wherever_picard_does(run, kind):
+    cases = [nonsmooth_case(kind, seed) for seed in range(30)]
+    cases = [case for case in cases if run(case, jaxaap.Picard()).success]
+    assert len(cases) >= 10
+    for case in cases:
+        run.assert_solves(case, None)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        None,
+        jaxaap.AAP(m=1, safeguard=True),
+        jaxaap.AAP(m=1, window=3, safeguard=True),
+        jaxaap.Anderson(m=1, safeguard=True),
+        jaxaap.RestartedAnderson(m=2, safeguard=True),
+        jaxaap.Broyden(m=1, safeguard=True),
+        jaxaap.SQUAREM(),
+    ],
+    ids=repr,
+)
+def test_safeguard_does_not_cycle(method):
+    solve = lambda x0: jaxaap.solve(kinked_descent, x0, method=method)
+    solution = jax.vmap(solve)(np.linspace(2.1, 246, 40))
+    assert_array_equal(solution.status, Status.CONVERGED)
+    assert_allclose(solution.value, 0, atol=1e-12)
+
+
+def test_unguarded_anderson_cycles_where_the_default_does_not(run):
+    case = Case("kinked", x0=100 * ONES)
+    assert Status(run(case, jaxaap.Anderson(m=3)).status) == Status.MAX_EVALS
+    assert run(case, None).success
+    assert run(case._replace(x0=100 * START), None).success
+
+
+@every_method
+@pytest.mark.parametrize("name", ["float64-jit", "float32-vmap"])
+def test_tolerance_below_rounding_stalls_soon(name, method):
+    run, statuses = RUNNERS[name], set()
+    for seed in range(10):
+        b = np.random.default_rng(seed).normal(size=N)
+        case = Case(a=-0.8 * np.roll(EYE, 1, 0) + CONTRACTION / 10, b=b / 3)
+        solution = run(case, method, tolerance=1e-30)
+        assert solution.success == (solution.residual_norm == 0)
+        assert solution.num_evals <= 2 * run(case, method).num_evals + 80
+        assert case.residual_norm(solution.value) <= 20 * np.finfo(run.dtype).eps
+        statuses.add(Status(solution.status))
+    assert statuses - {Status.CONVERGED} == {Status.STALLED}
+
+
+@every_method
+def test_budget_is_never_exceeded_and_is_used(run, method):
+    slow = Case(a=0.999 * np.linalg.qr(NOISE)[0], b=OFFSET / 100)
+    norms = []
+    for max_evals in range(1, 16):
+        solution = run(slow._replace(max_evals=max_evals), method)
+        assert Status(solution.status) == Status.MAX_EVALS
+        assert max_evals - 7 < solution.num_evals <= max_evals
+        expected = slow.residual_norm(solution.value)
+        assert_allclose(solution.residual_norm, expected, rtol=1e-4)
+        norms.append(solution.residual_norm)
+    assert norms == sorted(norms, reverse=True)
+
+
+@every_method
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_members_of_a_batch_get_what_they_get_alone(method, dtype):
+    batched, alone = Runner(dtype, True), Runner(dtype, False)(ORDINARY, method)
+    calm = member(batched.batch([ORDINARY] * 3, method), 1)
+    assert_allclose(calm.value, alone.value, atol=batched.accuracy)
+    assert abs(calm.num_evals - alone.num_evals) <= (dtype == np.float32) * 7
+    for neighbour in [SOLVED, DIVERGENT, Case(x0=np.nan * ONES), UNSOLVABLE["shift"]]:
+        batch = batched.batch([neighbour, ORDINARY, neighbour], method)
+        jax.tree.map(assert_array_equal, member(batch, 1), calm)
