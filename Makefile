@@ -1,0 +1,42 @@
+# Each target sets up what it needs in $(VENV). PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python
+
+.PHONY: demo test lint notebooks benchmarks docs package
+
+demo: $(VENV)/has-core
+	$(RUN) -m jaxaap $(ARGS)
+
+# A file's tests share compiled programs, so each file stays in one process.
+test: $(VENV)/has-test
+	$(RUN) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(RUN) -m ruff check
+	$(RUN) -m ruff format --check
+	$(RUN) -m mypy
+
+notebooks: $(VENV)/has-notebooks
+	$(RUN) notebooks/run.py $(ARGS)
+
+benchmarks: $(VENV)/has-benchmarks
+	$(RUN) -m benchmarks $(ARGS)
+
+docs: $(VENV)/has-docs
+	$(RUN) -m mkdocs build --strict --config-file .mkdocs.yml
+
+package: $(VENV)/has-package
+	$(RUN) .ci/check_package.py
+
+$(VENV)/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxaap needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.13")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-core: pyproject.toml | $(VENV)/bin/pip
+	$(RUN) -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/has-%: pyproject.toml | $(VENV)/bin/pip
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	@touch $@
