@@ -18,12 +18,16 @@ def _solve(solver: Solver, *problem: Any) -> Answer:
 
 
 _solve_compiled = jax.jit(_solve, static_argnums=(1, 5))
+_tally_of = functools.cache(Tally)  # One for each map, or each would compile anew.
 
 
 def attempt(solver: Solver, case: Case) -> dict[str, Any]:
     """Solve once; "evaluations" is None unless the answer passes the case's check."""
     solve = _solve if isinstance(solver, Scipy) else _solve_compiled
-    g = Tally(case.g) if isinstance(solver, OptimistixNewton) else case.g
+    g = case.g
+    if isinstance(solver, OptimistixNewton):
+        g = _tally_of(g)
+        g.count = 0
     with case.precision():
         x, count = jax.block_until_ready(
             solve(solver, g, case.x0, case.args, case.target, case.budget)

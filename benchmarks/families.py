@@ -1,4 +1,8 @@
-"""The benchmark's maps, each posed as its field poses it, with seeded float64 data."""
+"""The benchmark's maps, each posed as its field poses it, with seeded float64 data.
+
+A map that serves several problems stands at the top level, so that they share their
+compiled solvers.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +56,14 @@ def _deq_weights(width: int, symmetric: bool, radius: float) -> np.ndarray:
     return radius * weights / np.abs(np.linalg.eigvals(weights)).max()
 
 
+def _tanh_layer(z: Array, weights: Array, injection: Array) -> Array:
+    return jnp.tanh(z @ weights + injection)
+
+
+def _relu_layer(z: Array, weights: Array, injection: Array) -> Array:
+    return jax.nn.relu(z @ weights + injection)
+
+
 def deq(
     activation: str,
     symmetric: bool,
@@ -60,29 +72,27 @@ def deq(
     injection_size: float = 0.2,
 ) -> Problem:
     """A deep equilibrium layer, z = activation(z W + injection), from zero."""
-    nonlinearity = {"tanh": jnp.tanh, "relu": jax.nn.relu}[activation]
-
-    def g(z: Array, weights: Array, injection: Array) -> Array:
-        return nonlinearity(z @ weights + injection)
-
+    g = {"tanh": _tanh_layer, "relu": _relu_layer}[activation]
     weights = _deq_weights(shape[-1], symmetric, radius)
     injection = injection_size * np.random.default_rng(3).normal(size=shape)
     return Problem(g, np.zeros(shape), (weights, injection))
 
 
+def _sinkhorn_step(f: Array, cost: Array, epsilon: Array) -> Array:
+    rows, columns = cost.shape
+    h = -epsilon * logsumexp((f[:, None] - cost) / epsilon, axis=0, b=1 / rows)
+    return -epsilon * logsumexp((h - cost) / epsilon, axis=1, b=1 / columns)
+
+
 def sinkhorn(epsilon: float) -> Problem:
     """Log-domain Sinkhorn between two clouds in the plane, on one dual potential."""
-
-    def g(f: Array, cost: Array, epsilon: Array) -> Array:
-        rows, columns = cost.shape
-        h = -epsilon * logsumexp((f[:, None] - cost) / epsilon, axis=0, b=1 / rows)
-        return -epsilon * logsumexp((h - cost) / epsilon, axis=1, b=1 / columns)
-
     rng = np.random.default_rng(4)
     source = rng.normal(size=(100, 2))
     target = 0.5 * rng.normal(size=(80, 2)) + rng.choice([-1.5, 1.5], size=(80, 2))
     cost = ((source[:, None] - target) ** 2).sum(-1)
-    return Problem(g, np.zeros(100), (cost / cost.mean(), np.float64(epsilon)))
+    return Problem(
+        _sinkhorn_step, np.zeros(100), (cost / cost.mean(), np.float64(epsilon))
+    )
 
 
 def _bellman(
@@ -114,25 +124,27 @@ def gridworld(discount: float, side: int = 20) -> Problem:
     return Problem(_bellman, np.zeros(side**2), args)
 
 
+def _gaussian_em_step(
+    parameters: tuple[Array, ...], points: Array
+) -> tuple[Array, ...]:
+    weights, means, variances = parameters
+    squares = (points[:, None] - means) ** 2 / variances + jnp.log(variances)
+    shares = jax.nn.softmax(jnp.log(weights) - squares.sum(-1) / 2, axis=1)
+    sizes = shares.sum(0)
+    means = shares.T @ points / sizes[:, None]
+    spread = (shares[..., None] * (points[:, None] - means) ** 2).sum(0)
+    return sizes / len(points), means, spread / sizes[:, None]
+
+
 def gaussian_mixture(separation: float) -> Problem:
     """EM for three Gaussians in the plane, on weights, means and diagonal variances."""
-
-    def g(parameters: tuple[Array, ...], points: Array) -> tuple[Array, ...]:
-        weights, means, variances = parameters
-        squares = (points[:, None] - means) ** 2 / variances + jnp.log(variances)
-        shares = jax.nn.softmax(jnp.log(weights) - squares.sum(-1) / 2, axis=1)
-        sizes = shares.sum(0)
-        means = shares.T @ points / sizes[:, None]
-        spread = (shares[..., None] * (points[:, None] - means) ** 2).sum(0)
-        return sizes / len(points), means, spread / sizes[:, None]
-
     rng = np.random.default_rng(7)
     centres = separation * np.array([[0, 0], [1, 0], [0.5, 0.87]])
     labels = rng.choice(3, size=1000, p=[0.5, 0.3, 0.2])
     points = centres[labels] + rng.normal(size=(1000, 2))
     means = centres + rng.normal(size=(3, 2)) / 2
     start = (np.full(3, 1 / 3), means, np.tile(points.var(0), (3, 1)))
-    return Problem(g, start, (points,))
+    return Problem(_gaussian_em_step, start, (points,))
 
 
 def poisson_mixture() -> Problem:
@@ -163,17 +175,19 @@ def _regression(
     return design, design @ truth + 0.02 * rng.normal(size=rows)
 
 
+def _ista_step(
+    x: Array, design: Array, response: Array, step: Array, level: Array
+) -> Array:
+    gradient = (design @ x - response) @ design
+    return _soft_threshold(x - step * gradient, step * level)
+
+
 def lasso(correlation: float, penalty: float) -> Problem:
     """ISTA with step 1 / L; `penalty` is a fraction of the one that gives zero."""
-
-    def g(x: Array, design: Array, response: Array, step: Array, level: Array) -> Array:
-        gradient = (design @ x - response) @ design
-        return _soft_threshold(x - step * gradient, step * level)
-
     design, response = _regression(150, 300, correlation)
     step = np.linalg.norm(design, 2) ** -2
     level = penalty * np.abs(response @ design).max()
-    return Problem(g, np.zeros(300), (design, response, step, level))
+    return Problem(_ista_step, np.zeros(300), (design, response, step, level))
 
 
 def nonnegative_least_squares() -> Problem:
@@ -222,18 +236,18 @@ def admm_quadratic_program(rho: float = 0.1) -> Problem:
     return Problem(g, np.zeros(160), args)
 
 
+def _berry_step(delta: Array, tastes: Array, log_shares: Array) -> Array:
+    odds = jnp.exp(delta[:, None] + tastes)
+    shares = (odds / (1 + odds.sum(-1, keepdims=True))).mean(1)
+    return delta + log_shares - jnp.log(shares)
+
+
 def blp(intercept: float, heterogeneity: float) -> Problem:
     """Berry, Levinsohn and Pakes's share inversion, from the plain logit solution.
 
     Five markets of 25 products and 100 consumers. A high intercept leaves the
     outside good a small share, which slows the contraction.
     """
-
-    def g(delta: Array, tastes: Array, log_shares: Array) -> Array:
-        odds = jnp.exp(delta[:, None] + tastes)
-        shares = (odds / (1 + odds.sum(-1, keepdims=True))).mean(1)
-        return delta + log_shares - jnp.log(shares)
-
     rng = np.random.default_rng(10)
     features = np.dstack([np.ones((5, 25)), rng.normal(size=(5, 25, 3))])
     tastes = heterogeneity * rng.normal(size=(5, 100, 4)) @ features.mT
@@ -241,23 +255,27 @@ def blp(intercept: float, heterogeneity: float) -> Problem:
     odds = np.exp(delta[:, None] + tastes)
     shares = (odds / (1 + odds.sum(-1, keepdims=True))).mean(1)
     start = np.log(shares / (1 - shares.sum(-1, keepdims=True)))
-    return Problem(g, start, (tastes, np.log(shares)))
+    return Problem(_berry_step, start, (tastes, np.log(shares)))
+
+
+def _surf(rank: Array, links: Array, damping: Array) -> Array:
+    flow = jnp.zeros_like(rank).at[links].add(rank[:, None] / links.shape[1])
+    return damping * flow + (1 - damping) / len(rank)
 
 
 def pagerank(damping: float, pages: int = 2000) -> Problem:
     """PageRank on sites of 50 pages, with popular pages and few links between sites."""
-
-    def g(rank: Array, links: Array, damping: Array) -> Array:
-        flow = jnp.zeros_like(rank).at[links].add(rank[:, None] / links.shape[1])
-        return damping * flow + (1 - damping) / len(rank)
-
     rng = np.random.default_rng(11)
     site = np.arange(pages)[:, None] // 50
     leaves_site = rng.uniform(size=(pages, 5)) < rng.beta(0.5, 8, pages // 50)[site]
     local = 50 * site + 50 * rng.uniform(size=(pages, 5)) ** 2
     remote = pages * rng.uniform(size=(pages, 5)) ** 3
     links = np.where(leaves_site, remote, local).astype(np.int32)
-    return Problem(g, np.full(pages, 1 / pages), (links, np.float64(damping)))
+    return Problem(_surf, np.full(pages, 1 / pages), (links, np.float64(damping)))
+
+
+def _mean_field_step(spins: Array, coupling: Array, fields: Array) -> Array:
+    return (spins + jnp.tanh(coupling * _neighbour_sum(spins) + fields)) / 2
 
 
 def ising(coupling: float, field: float, side: int = 32) -> Problem:
@@ -265,12 +283,16 @@ def ising(coupling: float, field: float, side: int = 32) -> Problem:
 
     The lattice orders above a coupling of 1 / 4.
     """
-
-    def g(spins: Array, coupling: Array, fields: Array) -> Array:
-        return (spins + jnp.tanh(coupling * _neighbour_sum(spins) + fields)) / 2
-
     fields = field * np.random.default_rng(12).normal(size=(side, side))
-    return Problem(g, np.zeros((side, side)), (np.float64(coupling), fields))
+    return Problem(
+        _mean_field_step, np.zeros((side, side)), (np.float64(coupling), fields)
+    )
+
+
+def _density_step(density: Array, bare: Array, coulomb: Array, mixing: Array) -> Array:
+    levels, orbitals = jnp.linalg.eigh(bare + jnp.diag(coulomb @ (density - 0.5)))
+    output = orbitals**2 @ jax.nn.sigmoid(-levels / 0.1)
+    return density + mixing * (output - density)
 
 
 def hartree(repulsion: float, mixing: float, sites: int = 32) -> Problem:
@@ -279,14 +301,8 @@ def hartree(repulsion: float, mixing: float, sites: int = 32) -> Problem:
     The electrons are warm and their chemical potential is fixed at half filling.
     Strong repulsion makes charge slosh, and linear mixing then diverges.
     """
-
-    def g(density: Array, bare: Array, coulomb: Array, mixing: Array) -> Array:
-        levels, orbitals = jnp.linalg.eigh(bare + jnp.diag(coulomb @ (density - 0.5)))
-        output = orbitals**2 @ jax.nn.sigmoid(-levels / 0.1)
-        return density + mixing * (output - density)
-
     distance = np.abs(np.subtract.outer(np.arange(sites), np.arange(sites)))
     disorder = np.random.default_rng(13).uniform(-1, 1, size=sites)
     bare = np.diag(disorder) - (distance == 1)
     args = (bare, repulsion / np.hypot(1, distance), np.float64(mixing))
-    return Problem(g, np.full(sites, 0.5), args)
+    return Problem(_density_step, np.full(sites, 0.5), args)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from benchmarks import families
 from benchmarks.cases import REDUCTION, Case, make_case
@@ -118,7 +119,8 @@ TUNING = frozenset(PROBLEMS) - HELD_OUT
 
 
 def case(name: str, dtype: str) -> Case:
-    with jax.enable_x64():
+    # The last bits of a factorisation depend on the number of threads.
+    with jax.enable_x64(), threadpool_limits(1):
         problem = PROBLEMS[name]()
     budget = REAL_DATA_BUDGET if family_of(name) == "logistic" else BUDGET
     reduction = FLOAT32_REDUCTION.get(name) if dtype == "float32" else None
