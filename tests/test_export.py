@@ -1,0 +1,74 @@
+"""Lowering for other platforms, and saving a compiled solve."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from catalogue import every_method
+from jax import export
+
+import jaxaap
+
+PLATFORMS = ("cpu", "cuda", "tpu")
+FORCING = np.linspace(0.1, 1, 6, dtype=np.float32)
+
+
+@pytest.fixture(autouse=True)
+def single_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def g(x, forcing):
+    return forcing / (1 + x)
+
+
+def with_gradient(method=None):
+    def total(forcing):
+        adjoint = jaxaap.Implicit(method)
+        x0 = jnp.ones_like(forcing)
+        solution = jaxaap.solve(g, x0, (forcing,), method, adjoint=adjoint)
+        return solution.value.sum(), solution
+
+    return jax.jit(jax.grad(total, has_aux=True))
+
+
+def assert_is_right(forcing, gradient, solution):
+    root = np.sqrt(1 + 4 * forcing)
+    assert np.all(solution.success)
+    np.testing.assert_allclose(solution.value, (root - 1) / 2, atol=2e-5)
+    np.testing.assert_allclose(gradient, 1 / root, rtol=1e-4)
+
+
+@every_method
+def test_solve_and_gradient_lower_for_every_platform(method):
+    exported = export.export(with_gradient(method), platforms=PLATFORMS)(FORCING)
+    text = exported.mlir_module()
+    assert exported.platforms == PLATFORMS
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    assert not re.search(r"[<x]f64>", text)
+
+
+def test_serialised_solve_gives_the_same_answer():
+    function = with_gradient()
+    saved = export.export(function, platforms=PLATFORMS)(FORCING).serialize()
+    loaded = export.deserialize(saved).call(FORCING)
+    assert_is_right(FORCING, *loaded)
+    jax.tree.map(np.testing.assert_array_equal, loaded, function(FORCING))
+
+
+def test_loaded_solve_can_be_differentiated():
+    solve = jax.jit(lambda b: jaxaap.solve(g, jnp.ones(6), (b,)).value.sum())
+    loaded = export.deserialize(export.export(solve)(FORCING).serialize(vjp_order=1))
+    expected = 1 / np.sqrt(1 + 4 * FORCING)
+    np.testing.assert_allclose(jax.grad(loaded.call)(FORCING), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("is_batched", [False, True], ids=["unknowns", "batch"])
+def test_size_may_be_symbolic(is_batched):
+    function = jax.jit(jax.vmap(with_gradient())) if is_batched else with_gradient()
+    shape = jax.ShapeDtypeStruct(export.symbolic_shape("n"), np.float32)
+    assert_is_right(FORCING, *export.export(function)(shape).call(FORCING))

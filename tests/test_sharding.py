@@ -1,0 +1,208 @@
+"""States and batches that are spread over four simulated devices."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from catalogue import METHODS, every_method, methods
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxaap
+
+ROWS, COLUMNS = 4096, 3
+MIXING = np.array([[0.5, 0.2, 0.0], [-0.1, 0.4, 0.3], [0.2, 0.0, -0.6]])
+FORCING = np.random.default_rng(0).normal(size=(ROWS, COLUMNS))
+COLLECTIVE = re.compile(
+    r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)"
+    r"(?:-start)?\("
+)
+
+both_meshes = pytest.mark.parametrize(
+    "kind", [AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"]
+)
+
+
+def g(x, forcing):
+    """Rows do not interact, so every collective is the solver's own."""
+    return jnp.tanh(x @ MIXING + forcing)
+
+
+def dense_answer(forcing):
+    """The fixed point, and the gradient of its sum by the implicit function theorem."""
+    x = np.zeros_like(forcing)
+    for _ in range(150):
+        x = np.tanh(x @ MIXING + forcing)
+    slopes = 1 - x**2
+    transposed = np.eye(COLUMNS) - MIXING * slopes[..., None, :]
+    return x, slopes * np.linalg.solve(transposed, np.ones(COLUMNS))
+
+
+def value_and_gradient(method):
+    def total(forcing):
+        adjoint = jaxaap.Implicit(method)
+        x0 = jnp.zeros_like(forcing)
+        solution = jaxaap.solve(g, x0, (forcing,), method, adjoint=adjoint)
+        return solution.value.sum(), solution
+
+    return jax.grad(total, has_aux=True)
+
+
+def mesh_of(kind):
+    return jax.make_mesh((4,), ("devices",), axis_types=(kind,))
+
+
+def spread(array, kind):
+    return jax.device_put(array, NamedSharding(mesh_of(kind), P("devices")))
+
+
+def sizes(text):
+    """The number of entries of each array that a piece of HLO names."""
+    shapes = re.findall(r"\b(?:[fsu]\d+|pred)\[([\d,]*)\]", text)
+    return [math.prod(int(n) for n in shape.split(",") if n) for shape in shapes]
+
+
+def assert_stays_sharded(text):
+    for shapes, operation in COLLECTIVE.findall(text):
+        assert operation == "all-reduce"
+        assert max(sizes(shapes)) < ROWS // 4
+    assert re.search(rf"[\[,]{ROWS // 4}[\],]", text)
+    assert not re.search(rf"[\[,]({ROWS}|{ROWS * COLUMNS})[\],]", text)
+
+
+def collectives_per_turn(text):
+    """Count those in the outer loop; one in an inner loop counts for each trip."""
+    blocks = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
+    bodies = {name: body.splitlines() for _, name, body in blocks}
+
+    def count(line, is_outermost=False):
+        total = len(COLLECTIVE.findall(line))
+        for name in re.findall(r"%([\w.-]+)", line.partition(" = ")[2]):
+            total += sum(map(count, bodies.get(name, [])))
+        if total and " while(" in line and not is_outermost:
+            total *= int(re.search(r'"known_trip_count":\{"n":"(\d+)"', line)[1])
+        return total
+
+    (entry,) = (name for is_entry, name, _ in blocks if is_entry)
+    return sum(count(line, True) for line in bodies[entry] if " while(" in line)
+
+
+def check_sharded_solve(method, kind):
+    forcing = spread(FORCING, kind)
+    program = jax.jit(value_and_gradient(method)).lower(forcing).compile()
+    gradient, solution = program(forcing)
+    assert solution.success
+    for found, expected in zip(
+        (solution.value, gradient), dense_answer(FORCING), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-8)
+        assert found.sharding.is_equivalent_to(forcing.sharding, 2)
+    assert_stays_sharded(program.as_text())
+
+
+@every_method
+def test_solve_and_gradient_stay_sharded_on_an_explicit_mesh(method):
+    check_sharded_solve(method, AxisType.Explicit)
+
+
+@methods("default", "aap", "anderson", "newton")
+def test_solve_and_gradient_stay_sharded_on_an_automatic_mesh(method):
+    check_sharded_solve(method, AxisType.Auto)
+
+
+def reductions_per_step(method):
+    forcing = spread(FORCING, AxisType.Auto)
+    solve = jax.jit(lambda b: jaxaap.solve(g, jnp.zeros_like(b), (b,), method))
+    return collectives_per_turn(solve.lower(forcing).compile().as_text())
+
+
+@pytest.mark.parametrize(
+    "method",
+    [None, jaxaap.AAP(m=2), jaxaap.AAP(m=7), jaxaap.AAP(m=7, window=16)],
+    ids=["default", "m=2", "m=7", "windowed"],
+)
+def test_aap_reduces_at_most_twice_per_sweep(method):
+    assert 1 <= reductions_per_step(method) <= 2
+
+
+def test_anderson_reduces_at_every_evaluation():
+    per_evaluation = reductions_per_step(jaxaap.Anderson(m=7))
+    assert per_evaluation >= 1
+    assert 8 * per_evaluation >= 4 * reductions_per_step(jaxaap.AAP(m=7))
+
+
+@both_meshes
+def test_pure_step_and_iterate_stay_sharded(kind):
+    def both(b):
+        x0 = jnp.zeros_like(b)
+        trace = jaxaap.iterate(g, x0, (b,), jaxaap.AAP(2), num_steps=1)
+        return jaxaap.aap_step(g, x0, 2, (b,))[0], trace.value
+
+    forcing = spread(FORCING, kind)
+    program = jax.jit(both).lower(forcing).compile()
+    assert_stays_sharded(program.as_text())
+    iterates = [np.zeros_like(FORCING)]
+    for _ in range(3):
+        iterates.append(np.tanh(iterates[-1] @ MIXING + FORCING))
+    residuals = np.diff(iterates, axis=0).reshape(3, -1)
+    weights = np.linalg.solve(residuals @ residuals.T, np.ones(3))
+    expected = np.tensordot(weights / weights.sum(), iterates[1:], 1)
+    for found in program(forcing):
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+@both_meshes
+def test_leaves_may_lie_differently_and_the_start_need_not_be_sharded(kind):
+    def coupled(x, forcing):
+        return {"field": x["mean"] / 2 + forcing, "mean": x["field"].mean()}
+
+    forcing = spread(FORCING, kind)
+    x0 = {"field": np.zeros_like(FORCING), "mean": 0.0}
+    with jax.set_mesh(mesh_of(kind)):
+        x = jaxaap.solve(coupled, x0, (forcing,)).value
+    np.testing.assert_allclose(x["field"], FORCING + FORCING.mean(), atol=1e-10)
+    assert x["field"].sharding.is_equivalent_to(forcing.sharding, 2)
+
+
+def check_batch(function, kind):
+    batch = FORCING[:16].reshape(8, 2, COLUMNS)
+    program = jax.jit(function).lower(spread(batch, kind)).compile()
+    gradient, solution = program(spread(batch, kind))
+    assert np.all(solution.success)
+    np.testing.assert_allclose(
+        (solution.value, gradient), dense_answer(batch), atol=1e-9
+    )
+    return COLLECTIVE.findall(program.as_text())
+
+
+@methods("default", "aap", "newton", "broyden")
+def test_batch_under_shard_map_needs_no_communication(method):
+    mapped = jax.shard_map(
+        jax.vmap(value_and_gradient(method)),
+        mesh=mesh_of(AxisType.Auto),
+        in_specs=P("devices"),
+        out_specs=P("devices"),
+    )
+    assert not check_batch(mapped, AxisType.Auto)
+
+
+@both_meshes
+def test_sharded_batch_shares_only_the_decision_to_go_on(kind):
+    collectives = check_batch(jax.vmap(value_and_gradient(METHODS["default"])), kind)
+    assert {size for shapes, _ in collectives for size in sizes(shapes)} == {1}
+
+
+def test_gradient_of_a_shared_parameter_is_summed_through_shard_map():
+    @jax.shard_map(
+        mesh=mesh_of(AxisType.Auto), in_specs=(P(), P("devices")), out_specs=P("devices")
+    )
+    def solve_locally(shift, forcing):
+        shifted = lambda x: g(x, forcing + shift)
+        return jaxaap.solve(shifted, jnp.zeros(forcing.shape)).value
+
+    forcing = spread(FORCING[:8], AxisType.Auto)
+    slope = jax.jit(jax.grad(lambda shift: solve_locally(shift, forcing).sum()))(0.0)
+    np.testing.assert_allclose(slope, dense_answer(FORCING[:8])[1].sum(), rtol=1e-9)
