@@ -3,6 +3,7 @@
 from jaxaap._blocks.algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
 from jaxaap._drivers.adjoints import Implicit, Phantom
 from jaxaap._drivers.iterate import Trace, iterate
+from jaxaap._drivers.mixer import mixer_init, mixer_update
 from jaxaap._drivers.solve import solve
 from jaxaap._drivers.status import Solution, Status
 from jaxaap._methods.aap import AAP
@@ -13,6 +14,7 @@ from jaxaap._methods.newton_gmres import NewtonGMRES
 from jaxaap._methods.picard import Picard
 from jaxaap._methods.restarted_anderson import RestartedAnderson
 from jaxaap._methods.squarem import SQUAREM
+from jaxaap.interop._optax import accelerate
 
 __all__ = [
     "AAP",
@@ -32,7 +34,10 @@ __all__ = [
     "Trace",
     "aa_mix",
     "aap_step",
+    "accelerate",
     "iterate",
+    "mixer_init",
+    "mixer_update",
     "picard_sweep",
     "solve",
 ]

@@ -1,0 +1,91 @@
+"""The form in which users hold and store a mixer's state.
+
+    {"format_1": {"Anderson(m=3)": {"step-index": array, ...}}}
+
+The version and the method are keys, so they are checked under `jit` too, and a
+checkpoint that is read without a template is a valid state. The arrays are named for
+their paths in the private state. Every later release must read this: to rename or
+reshape a field of a method's memory, convert the old arrays in `unpack`.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxaap._methods.base import Method
+from jaxaap._methods.default import DEFAULT
+
+Stored = dict[str, dict[str, dict[str, Array]]]
+Tree = TypeVar("Tree")
+
+_FORMAT = "format_1"
+
+# What None means to the mixer. It stays when the default of `solve` moves on, because
+# checkpoints are restored into the shapes that `mixer_init(None, x)` returns.
+STORED_DEFAULT = DEFAULT
+
+
+def pack(method: Method, state: Any) -> Stored:
+    return {_FORMAT: {_label(method): _named_leaves(state)}}
+
+
+def unpack(method: Method, stored: Any, like: Tree) -> Tree:
+    """Check that `stored` belongs to `method`, and give it the structure of `like`."""
+    version, content = _only_item(stored)
+    if version != _FORMAT:
+        raise ValueError(
+            f"state is stored as {version!r}, but this release of jaxaap reads "
+            f"{_FORMAT!r}. If a later release wrote it, upgrade."
+        )
+    label, arrays = _only_item(content)
+    if label != _label(method):
+        raise ValueError(
+            f"state was made for {label}, but the method is {_label(method)}. Pass the "
+            "method that it was made for, or start a new state."
+        )
+    expected = _named_leaves(like)
+    if set(arrays) != set(expected):
+        raise ValueError(
+            "state was made for a point with other leaves than x, or is incomplete: "
+            f"the two differ in {min(set(arrays) ^ set(expected))!r}."
+        )
+    for name, leaf in expected.items():
+        if _describe(arrays[name]) != _describe(leaf):
+            raise ValueError(
+                f"state was made for a point of another shape or dtype: its {name!r} "
+                f"is {_describe(arrays[name])}, but x needs {_describe(leaf)}."
+            )
+    return jax.tree.structure(like).unflatten([arrays[name] for name in expected])
+
+
+def _label(method: Any) -> str:
+    """Name all that shapes the state. A setting added later changes no old label."""
+    settings = [
+        f"{field.name}={getattr(method, field.name)}"
+        for field in dataclasses.fields(method)
+        if field.name != "damping" and getattr(method, field.name) != field.default
+    ]
+    return f"{type(method).__name__}({','.join(settings)})"
+
+
+def _named_leaves(tree: Any) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="-"): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _only_item(level: Any) -> tuple[str, Mapping]:
+    if isinstance(level, Mapping) and len(level) == 1:
+        [(key, value)] = level.items()
+        if isinstance(value, Mapping):
+            return key, value
+    raise TypeError("state must be what mixer_init or mixer_update returned.")
+
+
+def _describe(leaf: Any) -> str:
+    return f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}"

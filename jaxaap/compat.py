@@ -1,0 +1,15 @@
+"""JAXopt's fixed-point solvers, for code that should change only its import.
+
+Examples:
+    >>> from jaxaap.compat import AndersonAcceleration
+    >>> params, state = AndersonAcceleration(jnp.cos).run(1.0)
+    >>> round(float(params), 4), bool(state.error <= 1e-5)
+    (0.7391, True)
+"""
+
+from jaxaap.interop._jaxopt.anderson import AndersonAcceleration
+from jaxaap.interop._jaxopt.base import OptStep
+from jaxaap.interop._jaxopt.fixed_point import FixedPointIteration
+from jaxaap.interop._jaxopt.wrapper import AndersonWrapper
+
+__all__ = ["AndersonAcceleration", "AndersonWrapper", "FixedPointIteration", "OptStep"]

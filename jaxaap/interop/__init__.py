@@ -1,0 +1,1 @@
+"""Our methods behind the interfaces of optax, JAXopt and Optimistix."""

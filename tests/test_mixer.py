@@ -1,0 +1,192 @@
+"""The mixer, for loops that the caller owns."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from catalogue import METHODS, methods
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxaap
+from jaxaap import mixer_init, mixer_update
+
+SIZE = 24
+MATRIX = np.random.default_rng(0).normal(size=(SIZE, SIZE)) / np.sqrt(SIZE)
+START = np.linspace(0.5, 3, SIZE)
+AAP = METHODS["aap"]
+
+without_jacobian = methods(*(name for name in METHODS if name != "newton"))
+
+
+def layer(x, xp=np):
+    return xp.tanh(MATRIX @ x + 0.3)
+
+
+def concave(x, xp=np):
+    """From START, the first mixes overshoot to where the logarithm is NaN."""
+    return x - 0.02 * xp.log(x / 1e-2)
+
+
+def run(method, g, x, num_evals, project=lambda x: x):
+    """Return the points where g was evaluated, and the next one."""
+    state, points = mixer_init(method, x), []
+    for _ in range(num_evals):
+        points.append(x)
+        x, state = mixer_update(method, x, g(x), state)
+        x = project(jax.device_get(x))
+    return points, x
+
+
+def trace_of(method, g, num_steps, **options):
+    traceable = lambda x: g(x, jnp)
+    options |= {"num_steps": num_steps, "record": lambda x: x}
+    return jaxaap.iterate(traceable, START, method=method, **options)
+
+
+@without_jacobian
+def test_points_are_those_of_iterate(method):
+    trace = trace_of(method, layer, num_steps=7)
+    points, x = run(method, layer, START, len(trace.records))
+    assert_allclose(points, trace.records, atol=1e-9)
+    assert_allclose(x, trace.value, atol=1e-9)
+
+
+def test_a_damping_schedule_counts_steps_and_not_evaluations():
+    method = jaxaap.AAP(m=2, damping=lambda step: 1 / (1 + step))
+    points, _ = run(method, layer, START, 9)
+    assert_allclose(points, trace_of(method, layer, 3).records, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_the_safeguard_backs_off_as_in_iterate_but_hands_out_no_nan():
+    method = jaxaap.AAP(m=1, safeguard=True)
+    records = np.asarray(trace_of(method, concave, num_steps=8).records)
+    points = np.array(run(method, concave, START, len(records))[0])
+    assert (points < 0).any() and np.isfinite(points).all()
+    is_finite = np.isfinite(records)
+    assert_allclose(points[is_finite], records[is_finite], rtol=1e-7)
+
+
+@pytest.mark.parametrize("failure", [3, 4, 5, 6])
+def test_the_default_survives_a_failed_evaluation_anywhere_in_a_sweep(failure):
+    calls = iter(range(1000))
+    g = lambda x: layer(x) * (np.nan if next(calls) == failure else 1)
+    points, x = run(None, g, START, 90)
+    assert np.isfinite(points).all()
+    assert_allclose(layer(x), x, atol=1e-10)
+
+
+def test_the_caller_may_project_the_points():
+    method, project = METHODS["anderson"], lambda x: x.clip(-0.5, 3)
+    points, _ = run(method, layer, START, 6, project)
+    assert np.min(points) == -0.5
+    trace = trace_of(method, layer, 6, project=project)
+    assert_allclose(points, trace.records, atol=1e-10)
+
+
+def test_points_moved_inside_a_sweep_still_give_true_secants():
+    # Any four independent evaluations determine an affine map of three unknowns.
+    rng = np.random.default_rng(1)
+    matrix, offset = rng.normal(size=(3, 3)), rng.normal(size=3)
+    for method in (AAP, jaxaap.AAP(m=3, window=4)):
+        state = mixer_init(method, offset)
+        for x in rng.normal(size=(4, 3)):
+            mixed, state = mixer_update(method, x, matrix @ x + offset, state)
+        assert_allclose(mixed, np.linalg.solve(np.eye(3) - matrix, offset), rtol=1e-8)
+
+
+def test_structure_and_dtypes_are_kept():
+    x0 = {
+        "z": np.zeros(2, np.complex64),
+        "rest": (np.float32(1), None, np.zeros((0, 3), np.float32)),
+    }
+    g = lambda x: jax.tree.map(lambda leaf: 1 + np.conj(leaf) / 2, x)
+    _, x = run(None, g, x0, 12)
+    assert jax.tree.map(np.result_type, x) == jax.tree.map(np.result_type, x0)
+    assert_allclose([*x["z"], x["rest"][0]], 2, rtol=1e-5)
+
+
+def scanned(method, g, x, num_evals):
+    def turn(carry, _):
+        x, state = carry
+        return mixer_update(method, x, g(x), state), None
+
+    return jax.lax.scan(turn, (x, mixer_init(method, x)), length=num_evals)[0]
+
+
+def test_scan_vmap_and_grad_agree_with_iterate():
+    def own(damping):
+        g = lambda x: layer(x, jnp)
+        return scanned(jaxaap.AAP(1, damping), g, START, 4)[0].sum()
+
+    expected = lambda damping: trace_of(jaxaap.AAP(1, damping), layer, 2).value.sum()
+    evaluate = lambda f: jax.jit(jax.vmap(jax.value_and_grad(f)))(jnp.array([0.5, 1]))
+    assert_allclose(evaluate(own), evaluate(expected), rtol=1e-8)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_the_state_of_a_sharded_point_is_sharded(axis_type):
+    mesh = jax.make_mesh((4,), ("i",), (axis_type,))
+    x = jax.device_put(np.tile(START, 10), NamedSharding(mesh, PartitionSpec("i")))
+    states = [mixer_init(None, x)]
+    for _ in range(4):
+        x, state = mixer_update(None, x, jnp.cos(x), states[-1])
+        states.append(state)
+    large = [leaf for leaf in jax.tree.leaves(states) if x.size in leaf.shape]
+    assert large and not any(leaf.is_fully_replicated for leaf in large)
+    assert_allclose(x[:SIZE], run(None, np.cos, START, 4)[1], rtol=1e-8)
+
+
+def test_one_compilation_serves_a_loop_that_donates_its_state():
+    traces = []
+
+    def update(damping, x, state):
+        traces.append(x)
+        return mixer_update(jaxaap.AAP(3, damping), x, x / 2, state)
+
+    update = jax.jit(update, donate_argnums=2)
+    x = jnp.asarray(START)
+    state = mixer_init(AAP, x)
+    for damping in np.linspace(0.5, 1, 5):
+        x, state = update(damping, x, state)
+    assert len(traces) == 1
+    assert_allclose(x, 0, atol=1e-12)
+
+
+def test_an_update_leaves_the_old_state_as_it_was():
+    state = mixer_init(AAP, START)
+    before = jax.tree.map(np.array, state)
+    mixer_update(AAP, START, layer(START), state)
+    jax.tree.map(assert_array_equal, state, before)
+
+
+def test_a_method_that_needs_the_jacobian_is_refused():
+    with pytest.raises(ValueError, match="NewtonGMRES needs the Jacobian"):
+        mixer_init(jaxaap.NewtonGMRES(), START)
+    with pytest.raises(ValueError, match="NewtonGMRES needs the Jacobian"):
+        mixer_update(jaxaap.NewtonGMRES(), START, START, mixer_init(AAP, START))
+
+
+@pytest.mark.parametrize(
+    "change, error, message",
+    [
+        ({"method": jaxaap.Anderson}, TypeError, "method must be None or an instance"),
+        ({"method": jaxaap.Anderson(4)}, ValueError, r"for Anderson\(m=3\), but"),
+        ({"method": jaxaap.RestartedAnderson(3)}, ValueError, "made for Anderson"),
+        ({"gx": START[1:]}, ValueError, "gx has the shape"),
+        ({"gx": (START, 1.0)}, ValueError, "gx has the structure"),
+        ({"x": START[1:], "gx": START[1:]}, ValueError, "another shape or dtype"),
+        ({"x": START.astype(np.float32)}, ValueError, "another shape or dtype"),
+        ({"x": [START] * 2, "gx": [START] * 2}, ValueError, "other leaves than x"),
+        ({"state": None}, TypeError, "what mixer_init or mixer_update returned"),
+        ({"state": START}, TypeError, "what mixer_init or mixer_update returned"),
+        ({"state": {"format_9": {}}}, ValueError, "'format_9'.*upgrade"),
+    ],
+)
+def test_a_mismatch_is_named(change, error, message):
+    method = jaxaap.Anderson(3)
+    state = mixer_init(method, START)
+    arguments = {"method": method, "x": START, "gx": START, "state": state}
+    with pytest.raises(error, match=message):
+        mixer_update(**arguments | change)

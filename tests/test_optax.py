@@ -1,0 +1,184 @@
+"""`accelerate`, among optax's other transformations."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxaap
+from jaxaap import accelerate, problems
+
+CURVATURES = np.linspace(0.1, 1.5, 8)
+START = {"a": np.linspace(-1, 2, 8), "b": np.linspace(3, 0, 8)}
+METHOD = jaxaap.AAP(m=2)
+
+
+def loss(params):
+    terms = [CURVATURES * jnp.logaddexp(x, -x) for x in jax.tree.leaves(params)]
+    return sum(term.sum() for term in terms)
+
+
+def train(optimizer, params=START, num_steps=6, loss=loss):
+    """Return the parameters after each update, and the last state."""
+
+    def step(carry, _):
+        params, state = carry
+        updates, state = optimizer.update(jax.grad(loss)(params), state, params)
+        params = optax.apply_updates(params, updates)
+        return (params, state), params
+
+    carry = (params, optimizer.init(params))
+    (_, state), path = jax.lax.scan(step, carry, length=num_steps)
+    return path, state
+
+
+def last(optimizer, *args, **options):
+    return jax.tree.map(lambda path: path[-1], train(optimizer, *args, **options)[0])
+
+
+def descend(x, rate, limit):
+    return jax.tree.map(
+        lambda x, d: x - rate * d.clip(-limit, limit), x, jax.grad(loss)(x)
+    )
+
+
+def iterated(x=START, rate=0.5, limit=np.inf, method=METHOD):
+    return jaxaap.iterate(descend, x, (rate, limit), method, num_steps=2).value
+
+
+def assert_same(actual, expected):
+    jax.tree.map(lambda u, v: assert_allclose(u, v, atol=1e-9), actual, expected)
+
+
+def test_around_sgd_it_gives_the_authors_w8a_series(data_folder):
+    series = json.loads((data_folder / "w8a_reference.json").read_text())
+    [expected] = [s for s in series if (s["method"], s["m"]) == ("AAP", 3)]
+    data = problems.load_dataset("w8a", data_folder)
+    _, x, args = problems.logistic_regression(*data, expected["mu"])
+    optimizer = accelerate(optax.sgd(1.0), jaxaap.AAP(3))
+
+    @jax.jit
+    def step(x, state, args):
+        gradient = jax.grad(problems.logistic_loss)(x, *args)
+        updates, state = optimizer.update(gradient, state, x)
+        return optax.apply_updates(x, updates), state, jnp.linalg.norm(gradient)
+
+    state, norms = optimizer.init(x), []
+    for _ in range(4 * len(expected["residual_norm"])):
+        x, state, norm = step(x, state, args)
+        norms.append(norm)
+    assert_allclose(norms[::4], expected["residual_norm"], rtol=expected["rtol"])
+
+
+def test_in_a_chain_the_map_includes_what_comes_before():
+    outside = optax.chain(optax.clip(0.9), accelerate(optax.sgd(0.5), METHOD))
+    inside = accelerate(optax.chain(optax.clip(0.9), optax.sgd(0.5)), METHOD)
+    assert_same(last(outside), iterated(limit=0.9))
+    assert_same(last(inside), iterated(limit=0.9))
+
+
+def test_a_projection_may_follow_it_in_a_chain():
+    accelerated = accelerate(optax.sgd(0.5), jaxaap.Anderson(2))
+    optimizer = optax.chain(accelerated, optax.keep_params_nonnegative())
+    start, project = abs(START["a"]), lambda x: x.clip(0)
+    trace = jaxaap.iterate(
+        descend, start, (0.5, np.inf), jaxaap.Anderson(2), num_steps=6, project=project
+    )
+    assert_same(last(optimizer, start), trace.value)
+
+
+def test_under_a_mask_it_sees_its_own_leaves_alone():
+    accelerated = accelerate(optax.sgd(0.5), METHOD)
+    optimizer = optax.chain(
+        optax.masked(accelerated, {"a": True, "b": False}),
+        optax.masked(accelerated, {"a": False, "b": False}),
+        optax.masked(optax.set_to_zero(), {"a": False, "b": True}),
+    )
+    assert_same(last(optimizer), {"a": iterated(START["a"]), "b": START["b"]})
+
+
+def test_injected_hyperparameters_can_be_changed_and_batched():
+    @optax.inject_hyperparams
+    def make(rate, damping):
+        return accelerate(optax.sgd(rate), jaxaap.AAP(2, damping))
+
+    def result(rate, damping):
+        optimizer = make(9.0, 9.0)
+        start = optax.tree.set(optimizer.init(START), rate=rate, damping=damping)
+        return last(optimizer._replace(init=lambda _: start))
+
+    rates, dampings = jnp.array([0.5, 0.3]), jnp.array([1.0, 0.6])
+    batch = jax.jit(jax.vmap(result))(rates, dampings)
+    for i in range(2):
+        expected = iterated(rate=rates[i], method=jaxaap.AAP(2, dampings[i]))
+        assert_same(jax.tree.map(lambda leaf, i=i: leaf[i], batch), expected)
+
+
+def test_schedules_and_momentum_follow_their_recurrences():
+    rate, damping = optax.linear_schedule(0.5, 0.25, 4), lambda step: 1 - step / 8
+    inner = optax.inject_hyperparams(optax.sgd)(rate, momentum=0.5)
+    path, state = train(accelerate(inner, jaxaap.Picard(damping)), START["a"])
+    x, velocity = START["a"], 0
+    for step in range(6):
+        velocity = CURVATURES * np.tanh(x) + velocity / 2
+        x = x - damping(step) * float(rate(step)) * velocity
+        assert_allclose(path[step], x, atol=1e-6)
+    assert state.inner_state.hyperparams["learning_rate"] == 0.25
+
+
+def test_extra_arguments_reach_the_inner_optimizer():
+    optimizer = accelerate(optax.polyak_sgd(), jaxaap.Picard())
+    update, _ = optimizer.update(4.0, optimizer.init(2.0), 2.0, value=4.0)
+    assert update == pytest.approx(-1.0)  # -value / gradient
+    optimizer = accelerate(optax.scale(-0.5), jaxaap.Picard())
+    assert optimizer.update(4.0, optimizer.init(2.0), 2.0, value=4.0)[0] == -2
+
+
+def test_a_mix_outside_the_domain_does_not_poison_the_inner_state():
+    entropy = lambda x: (x * jnp.log(x / 1e-2) - x).sum()
+    inner = optax.sgd(0.01, momentum=0.1)
+    optimizer = accelerate(inner, jaxaap.AAP(m=1, safeguard=True))
+    path, _ = train(optimizer, jnp.array([1.0]), 300, entropy)
+    assert path.min() < 0
+    assert_allclose(path[-1], 1e-2, rtol=1e-6)
+
+
+def test_narrow_parameters_keep_their_dtypes():
+    params = {"a": jnp.ones(8, jnp.bfloat16), "b": jnp.ones(8, jnp.float32), "c": None}
+    optimizer = accelerate(optax.sgd(0.5), jaxaap.Picard())
+    updates, _ = optimizer.update(params, optimizer.init(params), params)
+    assert [u.dtype for u in jax.tree.leaves(updates)] == [jnp.bfloat16, jnp.float32]
+    assert_same(optax.tree.cast(updates, float), {"a": -0.5, "b": -0.5, "c": None})
+
+
+def test_it_trains_a_flax_module():
+    from flax import nnx
+
+    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, accelerate(optax.sgd(0.3)), wrt=nnx.Param)
+    inputs = np.random.default_rng(0).normal(1, 1, (20, 2)).astype(np.float32)
+    error = lambda model: jnp.mean((model(inputs)[:, 0] - inputs[:, 1] - 3) ** 2) / 2
+
+    @nnx.jit
+    def step(model, optimizer):
+        optimizer.update(model, nnx.grad(error)(model))
+
+    for _ in range(20):
+        step(model, optimizer)
+    assert_allclose([*model.kernel[:, 0], *model.bias[...]], [0, 1, 3], atol=1e-3)
+
+
+def test_misuse_is_named():
+    with pytest.raises(TypeError, match="optax transformation such as"):
+        accelerate(optax.sgd)
+    with pytest.raises(ValueError, match="needs the Jacobian"):
+        accelerate(optax.sgd(0.1), jaxaap.NewtonGMRES()).init(START)
+    optimizer = accelerate(optax.sgd(0.1), METHOD)
+    with pytest.raises(ValueError, match="needs the parameters"):
+        optimizer.update(START, optimizer.init(START))
+    with pytest.raises(ValueError, match=r"made for AAP\(m=2\)"):
+        accelerate(optax.sgd(0.1)).update(START, optimizer.init(START), START)
