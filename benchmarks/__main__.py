@@ -3,8 +3,11 @@
 import argparse
 import logging
 import sys
+import time
 
-from benchmarks import page, report, suite
+import jax
+
+from benchmarks import cache, page, report, suite
 from benchmarks.options import Options
 from benchmarks.parts import PARTS
 
@@ -20,10 +23,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     flags = {
         "--quick": "a few small cases and peers",
-        "--reuse": "take the peers' counts and fastest settings from earlier runs",
+        "--fresh": "forget the peers' counts and fastest settings from earlier runs",
         "--held-out": "include the held-out problems when a part is named",
-        "--rivals-only": "leave out the peers that decide no target",
+        "--rivals-only": "keep only the strongest peers from other libraries",
         "--publish": "rewrite the page, with saved results for the parts not named",
+        "--redraw": "rewrite the page from the saved results, and measure nothing",
     }
     for flag, meaning in flags.items():
         add(flag, action="store_true", help=meaning)
@@ -31,10 +35,34 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _run(names: list[str], options: Options, save: bool) -> list[report.Target]:
+    """Measure and print the parts. One that breaks does not cost the others' work."""
+    log, targets, broken = logging.getLogger("benchmarks"), [], []
+    for name in names:
+        start = time.perf_counter()
+        try:
+            if results := PARTS[name].measure(options):
+                if save:
+                    page.save(name, results)
+                part = PARTS[name].report(results)
+                targets += part.targets
+                print(f"## {name}", *part.tables, sep="\n\n", end="\n\n", flush=True)
+        except Exception:
+            log.exception("%s broke", name)
+            broken.append(name)
+        log.info("%s took %.0f s", name, time.perf_counter() - start)
+    if broken:
+        advice = " The page is unchanged; rerun them with --publish." if save else ""
+        sys.exit(f"These parts broke: {' '.join(broken)}.{advice}")
+    return targets
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = _parser()
     arguments = vars(parser.parse_args(argv))
-    names, publish = arguments.pop("parts"), arguments.pop("publish")
+    names, publish, fresh = map(arguments.pop, ("parts", "publish", "fresh"))
+    if arguments.pop("redraw"):
+        return page.publish()
     if unknown := set(names) - set(PARTS):
         parser.error(f"no part named {min(unknown)}; choose from {', '.join(PARTS)}")
     options = Options(**arguments)
@@ -43,27 +71,15 @@ def main(argv: list[str] | None = None) -> None:
         if not options.complete:
             parser.error("--publish cannot go with --quick, --rivals-only or --only")
     if not suite.has_data():
-        advice = (
-            f"set JAXAAP_DATA to a folder with {', '.join(suite.DATA_FILES.values())}"
-        )
+        files = ", ".join(suite.DATA_FILES.values())
+        advice = f"set JAXAAP_DATA to a folder with {files}"
         if publish:
             parser.error(f"a complete run needs the real data: {advice}")
         print(f"The real data is left out; {advice}.", file=sys.stderr)
 
-    # JAX prints a traceback for each adjoint of Optimistix that fails in screening.
-    logging.getLogger("jax._src.callback").setLevel(logging.CRITICAL)
-    progress = logging.getLogger("benchmarks")
-    progress.addHandler(logging.StreamHandler())
-    progress.setLevel(logging.INFO)
-    targets = []
-    for name in names or PARTS:
-        if results := PARTS[name].measure(options):
-            if publish:
-                page.save(name, results)
-            part = PARTS[name].report(results)
-            targets += part.targets
-            print(f"## {name}", *part.tables, sep="\n\n", end="\n\n", flush=True)
-    if not targets:
+    if fresh:
+        cache.clear()
+    if not (targets := _run(names or list(PARTS), options, publish)):
         parser.error("nothing was measured; check --only and JAXAAP_DATA")
     print(report.target_table(targets))
     if publish:
@@ -71,4 +87,11 @@ def main(argv: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    # A program read from disk would pass for a fast compilation.
+    jax.config.update("jax_enable_compilation_cache", False)
+    # JAX prints a traceback for each adjoint of Optimistix that fails in screening.
+    logging.getLogger("jax._src.callback").setLevel(logging.CRITICAL)
+    progress = logging.getLogger("benchmarks")
+    progress.addHandler(logging.StreamHandler())
+    progress.setLevel(logging.INFO)
     main()

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -27,16 +28,19 @@ def _fingerprint(case: Case) -> str:
     return digest.hexdigest()[:16]
 
 
+def clear() -> None:
+    shutil.rmtree(FOLDER / "peers", ignore_errors=True)
+
+
 class PeerCache:
     """The results on one case, which lapse when its map, data or libraries change.
 
     Each result is appended as a line, so an interrupted run keeps what it measured.
     """
 
-    def __init__(self, case: Case, fresh: bool = False) -> None:
+    def __init__(self, case: Case) -> None:
         self._path = FOLDER / "peers" / f"{_fingerprint(case)}.jsonl"
-        stored = self._path.exists() and not fresh
-        lines = self._path.read_text().splitlines() if stored else []
+        lines = self._path.read_text().splitlines() if self._path.exists() else []
         self._results = dict(map(json.loads, lines))
 
     def get(self, key: str, measure: Callable[..., Any], *args: Any) -> Any:

@@ -66,7 +66,10 @@ def _lineax_solver(adjoint: str, x0: jax.Array) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Differentiated:
-    """A solver that returns the gradient of the loss after its usual answer."""
+    """A solver that returns the gradient of the loss after its usual answer.
+
+    A peer names one of its library's `ADJOINTS`. Ours use their own method for both.
+    """
 
     solver: Solver
     adjoint: str | None = None
@@ -78,7 +81,7 @@ class Differentiated:
     def _solve(self, g: Any, x0: Any, args: Any, target: Any, budget: int) -> Any:
         problem = (g, x0, args, target, budget)
         if isinstance(self.solver, Jaxaap):
-            adjoint = jaxaap.Implicit(rtol=ADJOINT_RTOL, max_evals=budget)
+            adjoint = jaxaap.Implicit(self.solver.method, ADJOINT_RTOL, budget)
             return self.solver(*problem, adjoint=adjoint)
         if self.name.startswith("JAXopt"):
             solve = _jaxopt_solve(self.adjoint, budget)
@@ -94,12 +97,6 @@ class Differentiated:
 
         (value, answer), gradient = jax.value_and_grad(objective, has_aux=True)(args)
         return *answer, value, gradient
-
-
-def variants(solver: Solver) -> list[Differentiated]:
-    """Pair the solver with each adjoint of its library; SciPy has none."""
-    adjoints = ADJOINTS.get(solver.name.split()[0], ())
-    return [Differentiated(solver, adjoint) for adjoint in adjoints]
 
 
 def _by_repetition(g: Any, x0: Any, args: Any, steps: int) -> Any:

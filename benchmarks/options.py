@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 class Options(NamedTuple):
     quick: bool = False
-    reuse: bool = False
     held_out: bool = False
     rivals_only: bool = False
     only: str = ""

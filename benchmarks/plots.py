@@ -72,7 +72,10 @@ def _time_profile(axes: Axes, rows: list[Any]) -> None:
 
 
 def _speed_ups(axes: Axes, rows: list[Any]) -> None:
-    rivals = {"fastest Anderson of JAXopt": "JAXopt Anderson", "fastest peer": ""}
+    rivals = {
+        "fastest Anderson of JAXopt": "JAXopt Anderson",
+        "fastest peer": cheap.LIBRARIES,
+    }
     for (label, prefix), shift, colour in zip(
         rivals.items(), (-0.2, 0.2), (_COLOURS["JAXopt Anderson"], _GREY), strict=True
     ):

@@ -1,20 +1,30 @@
-"""Find each peer's fastest settings, so that only those need careful timing."""
+"""Find each peer's fastest settings, so that only those need careful timing.
 
+The clock here is the process's own processor time. It hardly depends on what else the
+machine is doing, so the ranking can be kept from one run to the next.
+"""
+
+import dataclasses
 import math
+import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
-from benchmarks import gradients, settings, timing
+from benchmarks import counting, gradients, settings, timing
 from benchmarks.cache import PeerCache
 from benchmarks.cases import Case
-from benchmarks.solvers import Solver
+from benchmarks.solvers import JaxoptAnderson, OptimistixIteration, Solver
 
 Check = Callable[[Any], bool]
-_PROBE_EVALUATIONS = 20
-# Many settings of the grid run close, and one noisy time must not decide among them.
-_ANDERSON_PLACES = 3
+_PROBE_EVALUATIONS = 30
+_CUT_OFF = 1.5
+_REPEATS = 2
+# Settings of one kind run close, and one noisy time must not decide among them.
+_PLACES = {"JAXopt Anderson": 3, "textbook": 2}
 
 
 def checker(case: Case, gradient: bool) -> Check:
@@ -32,69 +42,106 @@ def checker(case: Case, gradient: bool) -> Check:
 
 def _seconds(run: Callable[[], Any], check: Check) -> float:
     try:
-        output, seconds = timing.timed(run)
+        output, seconds = timing.timed(run, time.process_time)
     except jax.errors.JaxRuntimeError:  # Optimistix raises when its adjoint fails.
         return math.inf
     if not check(output):
         return math.inf
-    repeats = 2 if seconds < 1 else 0
-    return min([seconds, *(timing.timed(run)[1] for _ in range(repeats))])
+    repeats = range(_REPEATS if seconds < 0.5 else 0)
+    return min([seconds, *(timing.timed(run, time.process_time)[1] for _ in repeats)])
 
 
-def _screen(solvers: list[Solver], case: Case, check: Check) -> dict[str, float]:
-    return {
-        solver.name: _seconds(timing.solve_program(solver, case).run, check)
-        for solver in solvers
-    }
+def _screen(solver: Solver, case: Case, check: Check) -> float:
+    return _seconds(timing.solve_program(solver, case).run, check)
 
 
 def _screen_jaxopt(case: Case, check: Check) -> dict[str, float]:
-    """Time the grid, cutting a setting off at twice the best time so far."""
+    """Time the grid, cutting each setting off once it is well behind the best."""
 
     @jax.jit
     def solve(solver: Solver, budget: int, *inputs: Any) -> Any:
         return case.over_members(lambda *one: solver(case.g, *one, budget))(*inputs)
 
-    def runner(solver: Solver, budget: int) -> Callable[[], Any]:
-        inputs = (solver, budget, case.x0, case.args, case.target)
+    def runner(solver: Solver, budget: int, target: Any) -> Callable[[], Any]:
+        inputs = (solver, budget, case.x0, case.args, target)
         return case.precision()(lambda: jax.block_until_ready(solve(*inputs)))
 
     seconds: dict[str, float] = {}
+    probes: dict[Any, float] = {}
     for solver in settings.JAXOPT_TIMING_GRID:
-        probe = _seconds(runner(solver, _PROBE_EVALUATIONS), lambda _: True)
-        best = min(seconds.values(), default=math.inf)
-        budget = int(min(case.budget, 2 * best / probe * _PROBE_EVALUATIONS))
-        seconds[solver.name] = _seconds(runner(solver, budget), check)
+        work = _work_of(solver)
+        if work not in probes:
+            # A large ridge keeps the probe finite, and a zero target keeps it going.
+            steady = dataclasses.replace(solver, ridge=1.0)
+            probe = runner(steady, _PROBE_EVALUATIONS, 0 * case.target)
+            probe()
+            probes[work] = timing.timed(probe, time.process_time)[1]
+        allowed = _CUT_OFF * min(seconds.values(), default=math.inf)
+        budget = int(min(case.budget, allowed / probes[work] * _PROBE_EVALUATIONS))
+        seconds[solver.name] = _seconds(runner(solver, budget, case.target), check)
     return seconds
 
 
-def _best_of_each_method(
-    solvers: list[Solver], seconds: dict[str, float]
-) -> list[Solver]:
-    best, methods = [], []
-    for solver in sorted(solvers, key=lambda solver: seconds[solver.name]):
-        method = settings.method_of(solver.name)
-        places = _ANDERSON_PLACES if method == "JAXopt Anderson" else 1
-        if math.isfinite(seconds[solver.name]) and methods.count(method) < places:
-            best.append(solver)
-            methods.append(method)
-    return best
+def _work_of(solver: Solver) -> Any:
+    """What decides the time of an evaluation; JAXopt's ridge does not."""
+    if isinstance(solver, JaxoptAnderson):
+        return solver.history, solver.frequency
+    return solver.name
 
 
-def finalists(case: Case, gradient: bool, reuse: bool) -> list[Solver]:
-    """Return the best converging settings of each peer method, fastest first."""
-    cache = PeerCache(case, reuse)
-    peers, check = settings.other_peers(case), checker(case, gradient=False)
+def fastest_of_each_kind(seconds: dict[Solver, float]) -> list[Solver]:
+    """Keep the fastest converging settings of each kind, all fastest first."""
+    chosen: dict[Any, Solver] = {}
+    for solver in sorted(seconds, key=seconds.__getitem__):
+        kind = settings.kind_of(solver.name)
+        taken = sum(settings.kind_of(other.name) == kind for other in chosen.values())
+        if math.isfinite(seconds[solver]) and taken < _PLACES.get(kind, 1):
+            chosen.setdefault(_work_of(solver), solver)
+    return list(chosen.values())
+
+
+def _screening_budget(case: Case) -> int:
+    """Whatever needs twice plain iteration's evaluations cannot be the fastest."""
+    _, count = timing.solve_program(settings.JAXOPT_ITERATION, case).run()
+    return min(case.budget, 2 * int(np.max(count)))
+
+
+def _fastest_adjoint(solver: Solver, case: Case) -> str:
+    check = checker(case, gradient=True)
+    return min(
+        gradients.ADJOINTS[settings.library_of(solver.name)],
+        key=lambda name: _screen(gradients.Differentiated(solver, name), case, check),
+    )
+
+
+def _with_adjoints(solvers: list[Solver], case: Case, cache: PeerCache) -> list[Solver]:
+    # The adjoint's work does not depend on the solver that found the fixed point.
+    adjoints = {
+        settings.library_of(plain.name): cache.get(
+            f"adjoint of {plain.name}", _fastest_adjoint, plain, case
+        )
+        for plain in (settings.JAXOPT_ITERATION, OptimistixIteration())
+    }
+    return [
+        gradients.Differentiated(solver, adjoints.get(settings.library_of(solver.name)))
+        for solver in solvers
+    ]
+
+
+def finalists(case: Case, gradient: bool, textbook: bool = True) -> list[Solver]:
+    """Return the best converging settings of each kind of peer, fastest first."""
+    cache, check = PeerCache(case), checker(case, gradient=False)
+    budget = cache.get("screening budget", _screening_budget, case)
+    brief = dataclasses.replace(case, budget=budget)
+    peers = settings.other_peers(case) + (settings.textbook() if textbook else [])
     if gradient:
-        peers = [peer for peer in peers if gradients.variants(peer)]
-    seconds = cache.get(
-        "seconds", lambda: _screen(peers, case, check) | _screen_jaxopt(case, check)
-    )
-    best = _best_of_each_method(peers + settings.JAXOPT_TIMING_GRID, seconds)
-    if not gradient:
-        return best
-    pairs = [pair for solver in best for pair in gradients.variants(solver)]
-    seconds = cache.get(
-        "gradient seconds", lambda: _screen(pairs, case, checker(case, gradient=True))
-    )
-    return _best_of_each_method(pairs, seconds)
+        peers = [peer for peer in peers if settings.library_of(peer.name) != "SciPy"]
+    screen = partial(_screen, case=brief, check=check)
+    seconds = {
+        peer: cache.get(f"seconds of {counting.cache_key(peer)}", screen, peer)
+        for peer in peers
+    }
+    grid = cache.get("seconds of JAXopt's grid", _screen_jaxopt, brief, check)
+    seconds |= {peer: grid[peer.name] for peer in settings.JAXOPT_TIMING_GRID}
+    best = fastest_of_each_kind(seconds)
+    return _with_adjoints(best, case, cache) if gradient else best

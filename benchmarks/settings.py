@@ -29,8 +29,9 @@ JAXOPT_ITERATION = JaxoptIteration()
 JAXOPT_DEFAULT = JaxoptAnderson(5, 1, 1e-5)
 JAXOPT_TUNED = JaxoptAnderson(10, 3, 1e-30)
 JAXOPT_GRID = _jaxopt_grid((3, 5, 10, 20), (1, 2, 3, 5))
-# Against the clock, a short history and rare mixing can pay.
-JAXOPT_TIMING_GRID = _jaxopt_grid((2, 3, 5, 10, 20), (1, 2, 3, 5, 10))
+# Against the clock, a short history and rare mixing can pay. Likely winners come
+# first, so that screening can cut the others off early.
+JAXOPT_TIMING_GRID = _jaxopt_grid((3, 5, 2, 10, 20), (5, 3, 10, 2, 1))
 
 # With these two options SciPy's first step is a Picard step, as everyone else's is.
 _UNDAMPED = (("alpha", 1), ("line_search", None))
@@ -66,3 +67,13 @@ def textbook() -> list[Solver]:
 def method_of(name: str) -> str:
     """Strip the setting from a solver's name."""
     return name.split("(")[0].strip()
+
+
+def library_of(name: str) -> str:
+    return name.split()[0]
+
+
+def kind_of(name: str) -> str:
+    """The method, except that our textbook methods are all of one kind."""
+    ours = library_of(name) == "jaxaap" and name != DEFAULT.name
+    return "textbook" if ours else method_of(name)

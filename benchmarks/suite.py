@@ -24,7 +24,10 @@ DATA_FILES = {
 
 
 def has_data() -> bool:
-    return "JAXAAP_DATA" in os.environ
+    folder = os.environ.get("JAXAAP_DATA")
+    return bool(folder) and all(
+        Path(folder, name).is_file() for name in DATA_FILES.values()
+    )
 
 
 @functools.cache

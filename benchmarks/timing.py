@@ -12,6 +12,7 @@ from benchmarks.cases import Case
 from benchmarks.solvers import Scipy, Solver
 
 SHORTEST_SAMPLE = 0.05
+LONGEST_SAMPLING = 4.0
 
 
 class Program(NamedTuple):
@@ -59,25 +60,29 @@ def bare_program(case: Case, evaluations: int) -> Program:
     return compile_program(case.over_members(repeat), case)
 
 
-def timed(run: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return run(), time.perf_counter() - start
+def timed(
+    run: Callable[[], Any], clock: Callable[[], float] = time.perf_counter
+) -> tuple[Any, float]:
+    start = clock()
+    return run(), clock() - start
 
 
 def interleave(
-    programs: dict[str, Program], first: dict[str, float], rounds: int
-) -> dict[str, float]:
+    programs: dict[Any, Program], first: dict[Any, float], rounds: int
+) -> dict[Any, float]:
     """Return each program's least time over `rounds` turns and its `first` run.
 
     Other work on the machine only ever adds time, so the least is the best estimate.
-    A short program runs several times in its turn.
+    A short program runs several times in its turn. A long one has fewer turns, but
+    at least one.
     """
     least = dict(first)
-    for _ in range(rounds):
+    for turn in range(rounds):
         for name, program in programs.items():
-            repeats = math.ceil(SHORTEST_SAMPLE / least[name])
-            times = (timed(program.run)[1] for _ in range(repeats))
-            least[name] = min(least[name], *times)
+            if turn * least[name] < LONGEST_SAMPLING:
+                repeats = math.ceil(SHORTEST_SAMPLE / least[name])
+                times = (timed(program.run)[1] for _ in range(repeats))
+                least[name] = min(least[name], *times)
     return least
 
 

@@ -1,7 +1,7 @@
 """Cheap maps in float32, on which a solver's own arithmetic is the cost.
 
 Each comes with slow contraction, where plain iteration needs several hundred
-evaluations, and most also with fast contraction, where it needs under a hundred.
+evaluations, and with fast contraction, where it needs under a hundred.
 """
 
 from collections.abc import Callable
@@ -49,14 +49,14 @@ _SMALL_STENCIL = partial(stencil, 500)
 _DEQ = partial(layer, 128, 256, batched=False)
 
 WORKLOADS = [
-    Workload("stencil 2.5e5", "slow", _SMALL_STENCIL),
-    Workload("stencil 1e6", "slow", partial(stencil, 1000), _SMALL_STENCIL),
-    Workload("stencil 4e6", "slow", partial(stencil, 2000), _SMALL_STENCIL),
-    Workload("vmap 4096 x 16", "slow", partial(layer, 4096, 16)),
-    Workload("vmap 256 x 256", "slow", partial(layer, 256, 256)),
-    Workload("gradient 128 x 256", "slow", _DEQ, gradient=True),
-    Workload("stencil 1e6", "fast", partial(stencil, 1000), _SMALL_STENCIL),
-    Workload("vmap 4096 x 16", "fast", partial(layer, 4096, 16)),
-    Workload("vmap 256 x 256", "fast", partial(layer, 256, 256)),
-    Workload("gradient 128 x 256", "fast", _DEQ, gradient=True),
+    workload
+    for contraction in COURANT
+    for workload in (
+        Workload("stencil 2.5e5", contraction, _SMALL_STENCIL),
+        Workload("stencil 1e6", contraction, partial(stencil, 1000), _SMALL_STENCIL),
+        Workload("stencil 4e6", contraction, partial(stencil, 2000), _SMALL_STENCIL),
+        Workload("vmap 4096 x 16", contraction, partial(layer, 4096, 16)),
+        Workload("vmap 256 x 256", contraction, partial(layer, 256, 256)),
+        Workload("gradient 128 x 256", contraction, _DEQ, gradient=True),
+    )
 ]

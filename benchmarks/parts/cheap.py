@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from statistics import geometric_mean
 from typing import Any
 
@@ -11,56 +12,53 @@ from benchmarks import gradients, screening, settings, timing
 from benchmarks.options import Options
 from benchmarks.report import Report, Target, table
 from benchmarks.solvers import Solver
-from benchmarks.workloads import WORKLOADS, Workload
+from benchmarks.workloads import COURANT, WORKLOADS, Workload
 
 Row = dict[str, Any]
+Prefix = str | tuple[str, ...]
 
 DEFAULT = settings.DEFAULT.name
 BARE = "bare map"
 _QUICK = ("stencil 2.5e5, slow", "vmap 256 x 256, slow", "gradient 128 x 256, slow")
-_OUTSIDE = ("JAXopt", "Optimistix", "SciPy")
-_FAR_BEHIND = 4
+LIBRARIES = ("JAXopt", "Optimistix", "SciPy")
+TEXTBOOK = tuple(solver.name for solver in settings.textbook())
+_FAR_BEHIND = 3
 
 
 def _is_plain(solver: Solver) -> bool:
-    return solver.name.startswith(settings.JAXOPT_ITERATION.name)
+    return settings.method_of(solver.name).endswith("iteration")
 
 
-def _solvers(workload: Workload, options: Options) -> list[Solver]:
-    ours = [settings.DEFAULT]
+def _peers(workload: Workload, options: Options) -> list[Solver]:
     if options.quick:
         peers = [settings.JAXOPT_ITERATION, settings.JAXOPT_TUNED]
         if workload.gradient:
-            peers = [gradients.Differentiated(peer, "BiCGStab") for peer in peers]
-    else:
-        screened = (workload.smaller or workload.build)(workload.contraction)
-        peers = screening.finalists(screened, workload.gradient, options.reuse)
-        if options.rivals_only:
-            peers = peers[:1] + [peer for peer in peers[1:] if _is_plain(peer)]
-        elif workload.smaller:
-            peers = [peer for peer in peers if "SciPy" not in peer.name]
-        elif workload.contraction == "slow" and not workload.gradient:
-            peers += settings.textbook()
-    return [
-        *(map(gradients.Differentiated, ours) if workload.gradient else ours),
-        *peers,
-    ]
+            return [gradients.Differentiated(peer, "BiCGStab") for peer in peers]
+        return peers
+    screened = (workload.smaller or workload.build)(workload.contraction)
+    peers = screening.finalists(screened, workload.gradient, not options.rivals_only)
+    if options.rivals_only:
+        return peers[:1] + [peer for peer in peers[1:] if _is_plain(peer)]
+    if workload.smaller:
+        return [peer for peer in peers if settings.library_of(peer.name) != "SciPy"]
+    return peers
 
 
 def _row(workload: Workload, options: Options) -> Row:
     case = workload.case()
     check = screening.checker(case, workload.gradient)
     programs, first, entries = {}, {}, {}
-    for solver in _solvers(workload, options):
+    ours = settings.DEFAULT
+    ours = gradients.Differentiated(ours) if workload.gradient else ours
+    for solver in (ours, *_peers(workload, options)):
         program = programs[solver.name] = timing.solve_program(solver, case)
         output, first[solver.name] = timing.timed(program.run)
         count = None if output[1] is None else int(np.max(output[1]))
         entries[solver.name] = {"solved": check(output), "evaluations": count}
 
     count = entries[DEFAULT]["evaluations"]
-    programs[BARE] = (gradients if workload.gradient else timing).bare_program(
-        case, count
-    )
+    bare_program = gradients.bare_program if workload.gradient else timing.bare_program
+    programs[BARE] = bare_program(case, count)
     _, first[BARE] = timing.timed(programs[BARE].run)
     entries[BARE] = {"solved": True, "evaluations": count}
 
@@ -87,7 +85,7 @@ def measure(options: Options) -> list[Row]:
     return rows
 
 
-def seconds(row: Row, prefix: str | tuple[str, ...] = "") -> dict[str, float]:
+def seconds(row: Row, prefix: Prefix = "") -> dict[str, float]:
     """The times of the solvers that converged and whose names start so."""
     return {
         name: entry["seconds"]
@@ -96,29 +94,46 @@ def seconds(row: Row, prefix: str | tuple[str, ...] = "") -> dict[str, float]:
     }
 
 
-def fastest_peer(row: Row) -> str | None:
-    times = seconds(row, _OUTSIDE)
+def fastest(row: Row, rivals: Prefix) -> str | None:
+    times = seconds(row, rivals)
     return min(times, key=times.__getitem__, default=None)
 
 
-def speed_up(row: Row, method: str = "") -> float | None:
-    """The time of the method, or else of the fastest peer, over the default's.
+def speed_up(row: Row, rivals: Prefix = LIBRARIES) -> float | None:
+    """The time of the fastest of the rivals over the default's.
 
     It is None if no such rival converged, and zero if the default did not.
     """
-    rivals = seconds(row, method or _OUTSIDE).values()
-    return min(rivals) / seconds(row).get(DEFAULT, math.inf) if rivals else None
+    times = seconds(row, rivals).values()
+    return min(times) / seconds(row).get(DEFAULT, math.inf) if times else None
 
 
-def _target(contraction: str, rows: list[Row]) -> Target:
-    ratios = [speed_up(row) for row in rows if fastest_peer(row)]
+def _comparison(rows: list[Row], rivals: Prefix) -> tuple[str, bool]:
+    ratios = [speed_up(row, rivals) for row in rows if fastest(row, rivals)]
+    if not ratios:
+        return "no peer converges", False
     mean = geometric_mean(ratios) if all(ratios) else 0.0
-    return Target(
-        f"Run time, cheap maps with {contraction} contraction",
-        "At least twice as fast as the fastest peer; slower on none",
-        f"{mean:.2f} times as fast; from {min(ratios):.2f} to {max(ratios):.2f}",
-        mean >= 2 and min(ratios) >= 1,
+    slower = sum(ratio < 1 for ratio in ratios)
+    return (
+        f"{mean:.2f} times as fast, from {min(ratios):.2f} to {max(ratios):.2f}; "
+        f"slower on {slower} of {len(ratios)}",
+        mean >= 2 and not slower,
     )
+
+
+def _targets(rows: list[Row]) -> list[Target]:
+    goal = "At least twice as fast as the fastest peer; slower on none"
+    groups = {"against other libraries": (rows, LIBRARIES)}
+    for contraction in COURANT:
+        group = [row for row in rows if row["contraction"] == contraction]
+        if 0 < len(group) < len(rows):
+            groups[f"{contraction} contraction only"] = (group, LIBRARIES)
+    if any(fastest(row, TEXTBOOK) for row in rows):
+        groups["against our textbook methods too"] = (rows, LIBRARIES + TEXTBOOK)
+    return [
+        Target(f"Run time on cheap maps, {label}", goal, *_comparison(*group))
+        for label, group in groups.items()
+    ]
 
 
 def _summary(row: Row) -> list[Any]:
@@ -126,9 +141,10 @@ def _summary(row: Row) -> list[Any]:
     return [
         row["name"],
         1e3 * ours,
-        fastest_peer(row),
+        fastest(row, LIBRARIES),
         speed_up(row),
         speed_up(row, "JAXopt Anderson"),
+        speed_up(row, TEXTBOOK),
         ours / row["by"][BARE]["seconds"],
     ]
 
@@ -151,38 +167,31 @@ def _details(row: Row) -> str:
     return table((row["name"], *header), lines)
 
 
-def _losses(rows: list[Row]) -> list[str]:
-    losses = []
-    for row in rows:
-        times = {name: time for name, time in seconds(row).items() if name != BARE}
-        winner = min(times, key=times.__getitem__, default=DEFAULT)
-        if DEFAULT not in times:
-            losses.append(f"{row['name']}: the default fails.")
-        elif winner != DEFAULT:
-            rivals = dict.fromkeys([winner, fastest_peer(row) or winner])
-            behind = [
-                f"{times[DEFAULT] / times[name]:.2f} times as long as {name}"
-                for name in rivals
-                if times[name] < times[DEFAULT]
-            ]
-            losses.append(f"{row['name']}: the default takes {' and '.join(behind)}.")
-    return losses
+def _losses(row: Row) -> Iterator[str]:
+    times = seconds(row)
+    behind = [
+        f"{times[DEFAULT] / times[name]:.2f} times as long as {name}"
+        for name in (fastest(row, LIBRARIES), fastest(row, TEXTBOOK))
+        if name and DEFAULT in times and times[name] < times[DEFAULT]
+    ]
+    if DEFAULT not in times:
+        yield f"{row['name']}: the default fails."
+    elif behind:
+        yield f"{row['name']}: the default takes {', and '.join(behind)}."
 
 
 def report(rows: list[Row]) -> Report:
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(row["contraction"], []).append(row)
     header = (
         "Workload",
         "Default (ms)",
-        "Fastest peer",
+        "Fastest from another library",
         "Speed-up over it",
         "Over JAXopt's fastest Anderson",
+        "Over our fastest textbook method",
         "Default / bare map",
     )
     return Report(
-        [_target(*group) for group in groups.items()],
+        _targets(rows),
         [table(header, map(_summary, rows)), *map(_details, rows)],
-        _losses(rows),
+        [loss for row in rows for loss in _losses(row)],
     )

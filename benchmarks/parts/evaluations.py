@@ -1,10 +1,14 @@
 """Problems solved and evaluations needed, on the suite."""
 
+import itertools
 import logging
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from statistics import geometric_mean
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from benchmarks import counting, settings, suite
 from benchmarks.cache import PeerCache
@@ -36,7 +40,7 @@ def _peers(case: Case, options: Options) -> list[Solver]:
 
 
 def _row(case: Case, options: Options) -> Row:
-    cache = PeerCache(case, options.reuse)
+    cache = PeerCache(case)
     outcomes = {DEFAULT: counting.attempt(settings.DEFAULT, case)}
     for peer in _peers(case, options):
         key = counting.cache_key(peer)
@@ -52,14 +56,31 @@ def _row(case: Case, options: Options) -> Row:
     }
 
 
+def _family_rows(names: frozenset[str], options: Options) -> list[Row]:
+    # Idle BLAS threads spin, and the other cores have families of their own to do.
+    with threadpool_limits(1):
+        rows = [_row(case, options) for case in suite.cases(names)]
+    jax.clear_caches()  # A thousand live programs exhaust the process's mappings.
+    return rows
+
+
 def measure(options: Options) -> list[Row]:
+    """Count family by family. Nothing is timed, so every core may work."""
     names = frozenset(suite.PROBLEMS) if options.held_out else suite.TUNING
     names = _QUICK if options.quick else names
+    families = {
+        family: frozenset(members)
+        for family, members in itertools.groupby(
+            sorted(name for name in names if options.only in name), suite.family_of
+        )
+    }
     rows = []
-    for case in suite.cases(frozenset(name for name in names if options.only in name)):
-        logging.getLogger(__name__).info("%s, %s", case.name, case.dtype)
-        rows.append(_row(case, options))
-        jax.clear_caches()  # A thousand live programs exhaust the process's mappings.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        each = map if options.quick or len(families) < 2 else pool.map
+        results = each(_family_rows, families.values(), itertools.repeat(options))
+        for family, family_rows in zip(families, results, strict=True):
+            logging.getLogger(__name__).info("counted %s", family)
+            rows += family_rows
     return rows
 
 
