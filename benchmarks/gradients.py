@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ import numpy as np
 import optax
 import optimistix
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse import linalg
 
 import jaxaap
@@ -68,11 +67,14 @@ def _lineax_solver(adjoint: str, x0: jax.Array) -> Any:
 class Differentiated:
     """A solver that returns the gradient of the loss after its usual answer.
 
-    A peer names one of its library's `ADJOINTS`. Ours use their own method for both.
+    A peer names one of its library's `ADJOINTS`. Ours use their own method for both
+    solves. Their tolerance is relative to the adjoint's solution and the peers' is
+    relative to its right-hand side, so ours is divided by the `amplification`.
     """
 
     solver: Solver
     adjoint: str | None = None
+    amplification: float = 1.0
 
     @property
     def name(self) -> str:
@@ -81,7 +83,8 @@ class Differentiated:
     def _solve(self, g: Any, x0: Any, args: Any, target: Any, budget: int) -> Any:
         problem = (g, x0, args, target, budget)
         if isinstance(self.solver, Jaxaap):
-            adjoint = jaxaap.Implicit(self.solver.method, ADJOINT_RTOL, budget)
+            rtol = ADJOINT_RTOL / self.amplification
+            adjoint = jaxaap.Implicit(self.solver.method, rtol, budget)
             return self.solver(*problem, adjoint=adjoint)
         if self.name.startswith("JAXopt"):
             solve = _jaxopt_solve(self.adjoint, budget)
@@ -99,28 +102,46 @@ class Differentiated:
         return *answer, value, gradient
 
 
-def _by_repetition(g: Any, x0: Any, args: Any, steps: int) -> Any:
+class Reference(NamedTuple):
+    """A gradient, and the norm of the adjoint's solution over its right-hand side's."""
+
+    gradient: Any
+    amplification: Any
+
+
+def _by_repetition(g: Any, x0: Any, args: Any, steps: int) -> Reference:
     x = lax.fori_loop(0, steps, lambda _, x: g(x, *args), x0)
     cotangent = jax.grad(loss)(x)
     _, pull_back = jax.vjp(lambda x, args: g(x, *args), x, args)
     u = lax.fori_loop(1, steps, lambda _, u: cotangent + pull_back(u)[0], cotangent)
-    return pull_back(u)[1]
+    return Reference(pull_back(u)[1], jnp.linalg.norm(u) / jnp.linalg.norm(cotangent))
 
 
 def bare_program(case: Case, evaluations: int) -> timing.Program:
     """Compile the map repeated so often, and then its transpose as often."""
-    repeat = lambda x0, args, _: _by_repetition(case.g, x0, args, evaluations)
+    repeat = lambda x0, args, _: _by_repetition(case.g, x0, args, evaluations).gradient
     return timing.compile_program(repeat, case)
 
 
-def reference(case: Case) -> np.ndarray:
+def reference(case: Case) -> Reference:
     """Sum the Neumann series of the implicit function theorem in float64."""
     with jax.enable_x64():
         x0, args = jax.tree.map(jnp.float64, (case.x0, case.args))
-        gradient = _by_repetition(case.g, x0, args, _REFERENCE_STEPS)
-        return np.asarray(ravel_pytree(gradient)[0])
+        repeat = jax.jit(_by_repetition, static_argnums=(0, 3))
+        gradient, amplification = repeat(case.g, x0, args, _REFERENCE_STEPS)
+        return Reference(_flat(gradient), float(amplification))
 
 
-def relative_error(gradient: Any, exact: np.ndarray) -> float:
-    error = np.asarray(ravel_pytree(gradient)[0]) - exact
-    return float(np.linalg.norm(error) / np.linalg.norm(exact))
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def relative_error(gradient: Any, exact: Reference) -> float:
+    error = _flat(gradient) - exact.gradient
+    return float(np.linalg.norm(error) / np.linalg.norm(exact.gradient))
+
+
+def is_right(output: Any, case: Case, exact: Reference) -> bool:
+    """Check both the answer and the gradient of a `Differentiated` solver."""
+    x, *_, gradient = output
+    return case.is_solved_by(x) and relative_error(gradient, exact) <= LARGEST_ERROR

@@ -61,11 +61,11 @@ def publish(docs: Path = DOCS) -> None:
     results = {part: json.loads(_path(part).read_text()) for part in PARTS}
     reports = {part: PARTS[part].report(results[part]) for part in PARTS}
     targets = [target for part in reports.values() for target in part.targets]
-    losses = [f"- {loss}" for part in reports.values() for loss in part.losses]
+    losses = [loss for part in reports.values() for loss in part.losses]
     blocks = {
         "targets": report.target_table(targets),
         "environment": _environment(),
-        "losses": "\n".join(losses) or "There are none.",
+        "losses": "\n\n".join(losses) or "There are none.",
     }
     for name, part in reports.items():
         blocks[name] = part.tables[0]

@@ -12,6 +12,8 @@ class Target(NamedTuple):
 
 
 class Report(NamedTuple):
+    """The first table is the summary; `losses` are tables too."""
+
     targets: Sequence[Target]
     tables: Sequence[str]
     losses: Sequence[str] = ()

@@ -27,19 +27,6 @@ _REPEATS = 2
 _PLACES = {"JAXopt Anderson": 3, "textbook": 2}
 
 
-def checker(case: Case, gradient: bool) -> Check:
-    """Return the test of a solver's output: its residual, and any gradient's error."""
-    exact = gradients.reference(case) if gradient else None
-
-    def check(output: Any) -> bool:
-        return case.is_solved_by(output[0]) and (
-            exact is None
-            or gradients.relative_error(output[-1], exact) <= gradients.LARGEST_ERROR
-        )
-
-    return check
-
-
 def _seconds(run: Callable[[], Any], check: Check) -> float:
     try:
         output, seconds = timing.timed(run, time.process_time)
@@ -107,7 +94,7 @@ def _screening_budget(case: Case) -> int:
 
 
 def _fastest_adjoint(solver: Solver, case: Case) -> str:
-    check = checker(case, gradient=True)
+    check = partial(gradients.is_right, case=case, exact=gradients.reference(case))
     return min(
         gradients.ADJOINTS[settings.library_of(solver.name)],
         key=lambda name: _screen(gradients.Differentiated(solver, name), case, check),
@@ -130,7 +117,7 @@ def _with_adjoints(solvers: list[Solver], case: Case, cache: PeerCache) -> list[
 
 def finalists(case: Case, gradient: bool, textbook: bool = True) -> list[Solver]:
     """Return the best converging settings of each kind of peer, fastest first."""
-    cache, check = PeerCache(case), checker(case, gradient=False)
+    cache, check = PeerCache(case), lambda output: case.is_solved_by(output[0])
     budget = cache.get("screening budget", _screening_budget, case)
     brief = dataclasses.replace(case, budget=budget)
     peers = settings.other_peers(case) + (settings.textbook() if textbook else [])

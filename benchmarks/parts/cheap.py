@@ -2,13 +2,14 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
 
 from benchmarks import gradients, screening, settings, timing
+from benchmarks.cases import Case
 from benchmarks.options import Options
 from benchmarks.report import Report, Target, table
 from benchmarks.solvers import Solver
@@ -44,17 +45,30 @@ def _peers(workload: Workload, options: Options) -> list[Solver]:
     return peers
 
 
+def _verdict(output: Any, case: Case, exact: gradients.Reference | None) -> Row:
+    x, count = output[:2]
+    entry = {"evaluations": None if count is None else int(np.max(count))}
+    if exact is None:
+        return entry | {"solved": case.is_solved_by(x)}
+    return entry | {
+        "solved": gradients.is_right(output, case, exact),
+        "gradient error": gradients.relative_error(output[-1], exact),
+    }
+
+
 def _row(workload: Workload, options: Options) -> Row:
     case = workload.case()
-    check = screening.checker(case, workload.gradient)
+    solvers = [settings.DEFAULT, *_peers(workload, options)]
+    exact = gradients.reference(case) if workload.gradient else None
+    if exact:
+        solvers[0] = gradients.Differentiated(settings.DEFAULT)
+        solvers = [replace(one, amplification=exact.amplification) for one in solvers]
+
     programs, first, entries = {}, {}, {}
-    ours = settings.DEFAULT
-    ours = gradients.Differentiated(ours) if workload.gradient else ours
-    for solver in (ours, *_peers(workload, options)):
+    for solver in solvers:
         program = programs[solver.name] = timing.solve_program(solver, case)
         output, first[solver.name] = timing.timed(program.run)
-        count = None if output[1] is None else int(np.max(output[1]))
-        entries[solver.name] = {"solved": check(output), "evaluations": count}
+        entries[solver.name] = _verdict(output, case, exact)
 
     count = entries[DEFAULT]["evaluations"]
     bare_program = gradients.bare_program if workload.gradient else timing.bare_program
@@ -151,33 +165,34 @@ def _summary(row: Row) -> list[Any]:
 
 def _details(row: Row) -> str:
     unit = row["by"][DEFAULT]["seconds"]
+    header = [row["name"], "Evaluations", "Time / default's"]
+    header += ["Compile (s)", "Temporary states"]
+    if has_gradient := "gradient error" in row["by"][DEFAULT]:
+        header.append("Gradient's error")
+
+    def line(name: str) -> list[Any]:
+        entry = row["by"][name]
+        time = entry["seconds"] / unit if entry["solved"] else "fails"
+        cells = [name, entry["evaluations"], time]
+        cells += [entry["compile seconds"], entry["temporary states"]]
+        if has_gradient:
+            error = entry.get("gradient error")
+            cells.append(None if error is None else f"{error:.0e}")
+        return cells
+
+    ranked = sorted(row["by"], key=lambda name: row["by"][name]["seconds"])
+    return table(header, map(line, ranked))
+
+
+def _losses(rows: list[Row]) -> list[str]:
     lines = [
-        [
-            name,
-            entry["evaluations"],
-            entry["seconds"] / unit if entry["solved"] else "fails",
-            entry["compile seconds"],
-            entry["temporary states"],
-        ]
-        for name, entry in sorted(
-            row["by"].items(), key=lambda item: item[1]["seconds"]
-        )
+        (row["name"], fastest(row, rivals), 1 / ratio if ratio else "fails")
+        for row in rows
+        for rivals in (LIBRARIES, TEXTBOOK)
+        if (ratio := speed_up(row, rivals)) is not None and ratio < 1
     ]
-    header = ("Evaluations", "Time / default's", "Compile (s)", "Temporary states")
-    return table((row["name"], *header), lines)
-
-
-def _losses(row: Row) -> Iterator[str]:
-    times = seconds(row)
-    behind = [
-        f"{times[DEFAULT] / times[name]:.2f} times as long as {name}"
-        for name in (fastest(row, LIBRARIES), fastest(row, TEXTBOOK))
-        if name and DEFAULT in times and times[name] < times[DEFAULT]
-    ]
-    if DEFAULT not in times:
-        yield f"{row['name']}: the default fails."
-    elif behind:
-        yield f"{row['name']}: the default takes {', and '.join(behind)}."
+    header = ("Workload", "Faster solver", "Default's time / its time")
+    return [table(header, lines)] if lines else []
 
 
 def report(rows: list[Row]) -> Report:
@@ -193,5 +208,5 @@ def report(rows: list[Row]) -> Report:
     return Report(
         _targets(rows),
         [table(header, map(_summary, rows)), *map(_details, rows)],
-        [loss for row in rows for loss in _losses(row)],
+        _losses(rows),
     )

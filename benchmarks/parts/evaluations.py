@@ -196,19 +196,15 @@ def _problem_table(label: str, rows: list[Row]) -> str:
 
 
 def _losses(rows: list[Row]) -> list[str]:
-    losses = []
+    lines = []
     for row in rows:
         counts = {name: count for name, count in row["counts"].items() if count}
         winner = min(counts, key=counts.__getitem__, default=None)
         if winner and counts.get(DEFAULT, float("inf")) > _LOSS * counts[winner]:
-            ours = (
-                f"takes {counts[DEFAULT]} evaluations" if DEFAULT in counts else "fails"
-            )
-            losses.append(
-                f"{row['problem']}, {row['dtype']}: the default {ours}; "
-                f"{winner} takes {counts[winner]}."
-            )
-    return losses
+            case = f"{row['problem']}, {row['dtype']}"
+            lines.append((case, counts.get(DEFAULT, "fails"), winner, counts[winner]))
+    header = ("Case", "Default's evaluations", "Best solver for it", "Its evaluations")
+    return [table(header, lines)] if lines else []
 
 
 def report(rows: list[Row]) -> Report:
