@@ -1,6 +1,8 @@
-"""Every method, for the tests that cross methods with problems."""
+"""Every method and a family of problems, for the tests that cross the two."""
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxaap
@@ -26,3 +28,19 @@ def methods(*names):
 
 def member(batch, index):
     return jax.tree.map(lambda leaf: leaf[index], jax.device_get(batch))
+
+
+N = 30
+
+
+def random_problem(seed):
+    """Return a start and the arguments of a slow contraction with a full spectrum."""
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.normal(size=(N, N)))[0]
+    skew = rng.normal(size=(N, N)) / (20 * np.sqrt(N))
+    a = basis * np.linspace(-0.6, 0.9, N) @ basis.T + skew
+    return rng.normal(size=N), (a, rng.normal(size=N))
+
+
+def slow_contraction(x, a, b, xp=jnp):
+    return a @ x + b + xp.sin(x) / 20

@@ -1,16 +1,16 @@
 """Inputs that break fixed-point solvers, for every method, alone and in a batch.
 
-All the maps are branches of one function, so that they share compilations.
+The maps are branches of one function, so that they share compilations.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import every_method, member
+from catalogue import METHODS, member
 from jax.nn import logsumexp, relu, softmax
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -63,10 +63,13 @@ class Case(NamedTuple):
     scale: float = 1.0
     max_evals: int = 2000
 
+    @property
+    def index(self):
+        return np.int32(list(MAPS).index(self.kind))
+
     def arrays(self, dtype):
-        index = np.int32(list(MAPS).index(self.kind))
         x0, a, b, scale = (np.asarray(leaf, dtype) for leaf in self[1:5])
-        return scale * x0, (index, a, b, scale), np.int32(self.max_evals)
+        return scale * x0, (self.index, a, b, scale), np.int32(self.max_evals)
 
     def residual_norm(self, value):
         """Evaluate the unscaled map apart from the solver, in float64."""
@@ -85,17 +88,21 @@ SOLVED = Case("affine", x0=2 * ONES, a=EYE / 2, b=ONES)
 DIVERGENT = Case("square", x0=3 * ONES, b=ONES, max_evals=60)
 
 
-def g(x, index, a, b, scale):
-    return scale * jax.lax.switch(index, list(MAPS.values()), x / scale, a, b)
-
-
 @cache
-def compiled(method, is_batched, tolerance):
+def compiled(method, num_maps, is_batched, tolerance):
+    def g(x, index, a, b, scale):
+        branches = list(MAPS.values())[:num_maps]
+        return scale * jax.lax.switch(index, branches, x / scale, a, b)
+
     def solve(x0, args, max_evals):
         options = {"rtol": tolerance, "atol": tolerance, "max_evals": max_evals}
         return jaxaap.solve(g, x0, args, method, **options)
 
     return jax.jit(jax.vmap(solve) if is_batched else solve)
+
+
+def status_of(solution):
+    return Status(int(solution.status))
 
 
 class Runner(NamedTuple):
@@ -106,20 +113,26 @@ class Runner(NamedTuple):
     def accuracy(self):
         return 20 * float(np.finfo(self.dtype).eps) ** 0.75
 
+    def program(self, cases, method, tolerance):
+        """Only the first three maps are compiled for a method that needs no others."""
+        needs_all = method is None or any(case.index >= 3 for case in cases)
+        num_maps = len(MAPS) if needs_all else 3
+        return compiled(method, num_maps, self.is_batched, tolerance)
+
     def batch(self, cases, method, tolerance=None):
         members = [case.arrays(self.dtype) for case in cases]
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
-        return compiled(method, True, tolerance)(*batch)
+        return self.program(cases, method, tolerance)(*batch)
 
     def __call__(self, case, method, tolerance=None):
         if self.is_batched:
             return member(self.batch([SOLVED, case, DIVERGENT], method, tolerance), 1)
-        solve = compiled(method, False, tolerance)
+        solve = self.program([case], method, tolerance)
         return jax.device_get(solve(*case.arrays(self.dtype)))
 
     def assert_solves(self, case, method, expected=None):
         solution = self(case, method)
-        assert Status(solution.status) == Status.CONVERGED
+        assert status_of(solution) == Status.CONVERGED
         size = np.linalg.norm(np.asarray(solution.value, float) / case.scale)
         assert case.residual_norm(solution.value) <= self.accuracy * max(size, 1e-3)
         if expected is not None:
@@ -136,9 +149,17 @@ RUNNERS = {
 }
 
 
-@pytest.fixture(params=RUNNERS)
-def run(request):
-    return RUNNERS[request.param]
+# Each pair of a runner and a method is a compilation. The default gets all four runners.
+TWO_RUNNERS = ["float64-jit", "float32-vmap"]
+every_runner = pytest.mark.parametrize("run", RUNNERS.values(), ids=RUNNERS)
+every_method = pytest.mark.parametrize(
+    ("run", "method"),
+    [
+        pytest.param(RUNNERS[runner], method, id=f"{name}-{runner}")
+        for name, method in METHODS.items()
+        for runner in (RUNNERS if method is None else TWO_RUNNERS)
+    ],
+)
 
 
 @every_method
@@ -173,7 +194,8 @@ def test_dependent_columns_give_the_exact_answer(run, method, name):
     a = DEGENERATE[name]
     expected = np.linalg.solve(EYE - a, OFFSET)
     solution = run.assert_solves(Case("affine", a=a), method, expected)
-    if not isinstance(method, jaxaap.Picard):
+    # SQUAREM's step length is at least one, so it cannot shorten an oscillating step.
+    if not isinstance(method, jaxaap.Picard | jaxaap.SQUAREM):
         assert solution.num_evals <= 20
 
 
@@ -213,7 +235,7 @@ def test_scale_changes_neither_accuracy_nor_cost(run, method, sign, x0):
 @pytest.mark.parametrize("scale", [1e-15, 1.0, 1e15])
 def test_fixed_point_at_zero_is_a_success(run, method, kind, scale):
     solution = run(Case(kind, b=ZEROS, scale=scale), method)
-    assert Status(solution.status) == Status.CONVERGED
+    assert status_of(solution) == Status.CONVERGED
     assert np.abs(solution.value).max() <= run.accuracy * scale
 
 
@@ -247,7 +269,7 @@ def test_no_fixed_point_is_a_failure_with_a_finite_value(run, method, name):
 @pytest.mark.parametrize("field", ["x0", "b"])
 def test_non_finite_start_or_image_ends_at_once(run, method, bad, field):
     solution = run(Case(**{field: np.where(EYE[3], bad, ONES)}), method)
-    assert (Status(solution.status), solution.num_evals) == (Status.NON_FINITE, 1)
+    assert (status_of(solution), solution.num_evals) == (Status.NON_FINITE, 1)
 
 
 CONFINED = {
@@ -258,11 +280,17 @@ CONFINED = {
 
 
 @pytest.mark.parametrize("name", CONFINED)
+@every_runner
 def test_default_backs_off_from_outside_the_domain(run, name):
-    unguarded = run(CONFINED[name], jaxaap.Anderson(m=3))
-    assert Status(unguarded.status) == Status.NON_FINITE
-    assert np.isfinite(unguarded.value).all()
     run.assert_solves(CONFINED[name], None)
+
+
+@pytest.mark.parametrize("name", CONFINED)
+def test_unguarded_method_that_leaves_the_domain_returns_its_best_point(name):
+    case = CONFINED[name]
+    solution = RUNNERS["float64-jit"](case, METHODS["anderson"])
+    assert status_of(solution) == Status.NON_FINITE
+    assert case.residual_norm(solution.value) <= case.residual_norm(case.x0)
 
 
 @pytest.mark.parametrize(
@@ -270,6 +298,7 @@ def test_default_backs_off_from_outside_the_domain(run, name):
     [-3 * EYE, 3 * EYE, -100 * EYE, np.diag(np.linspace(-4, -2, N)), 4 * CONTRACTION],
     ids=["-3", "3", "-100", "spread", "random"],
 )
+@every_runner
 def test_default_solves_an_expansive_map(run, a):
     run.assert_solves(Case("affine", a=a), None)
 
@@ -288,9 +317,11 @@ def nonsmooth_case(kind, seed):
 
 
 @pytest.mark.parametrize("kind", ["relu", "threshold", "bellman", "sinkhorn"])
+@every_runner
 def test_default_converges_wherever_picard_does(run, kind):
+    picard = partial(RUNNERS["float64-jit"], method=jaxaap.Picard())
     cases = [nonsmooth_case(kind, seed) for seed in range(30)]
-    cases = [case for case in cases if run(case, jaxaap.Picard()).success]
+    cases = [case for case in cases if picard(case).success]
     assert len(cases) >= 10
     for case in cases:
         run.assert_solves(case, None)
@@ -316,17 +347,21 @@ def test_safeguard_does_not_cycle(method):
     assert_allclose(solution.value, 0, atol=1e-12)
 
 
+@every_runner
 def test_unguarded_anderson_cycles_where_the_default_does_not(run):
     case = Case("kinked", x0=100 * ONES)
-    assert Status(run(case, jaxaap.Anderson(m=3)).status) == Status.MAX_EVALS
+    unguarded = RUNNERS["float64-jit"](case, METHODS["anderson"])
+    assert status_of(unguarded) == Status.MAX_EVALS
     assert run(case, None).success
     assert run(case._replace(x0=100 * START), None).success
 
 
-@every_method
-@pytest.mark.parametrize("name", ["float64-jit", "float32-vmap"])
-def test_tolerance_below_rounding_stalls_soon(name, method):
-    run, statuses = RUNNERS[name], set()
+@pytest.mark.parametrize(
+    ("runner", "name"),
+    [("float64-jit", "default"), *[("float32-vmap", name) for name in METHODS]],
+)
+def test_tolerance_below_rounding_stalls_soon(runner, name):
+    run, method, statuses = RUNNERS[runner], METHODS[name], set()
     for seed in range(10):
         b = np.random.default_rng(seed).normal(size=N)
         case = Case(a=-0.8 * np.roll(EYE, 1, 0) + CONTRACTION / 10, b=b / 3)
@@ -334,7 +369,7 @@ def test_tolerance_below_rounding_stalls_soon(name, method):
         assert solution.success == (solution.residual_norm == 0)
         assert solution.num_evals <= 2 * run(case, method).num_evals + 80
         assert case.residual_norm(solution.value) <= 20 * np.finfo(run.dtype).eps
-        statuses.add(Status(solution.status))
+        statuses.add(status_of(solution))
     assert statuses - {Status.CONVERGED} == {Status.STALLED}
 
 
@@ -344,7 +379,7 @@ def test_budget_is_never_exceeded_and_is_used(run, method):
     norms = []
     for max_evals in range(1, 16):
         solution = run(slow._replace(max_evals=max_evals), method)
-        assert Status(solution.status) == Status.MAX_EVALS
+        assert status_of(solution) == Status.MAX_EVALS
         assert max_evals - 7 < solution.num_evals <= max_evals
         expected = slow.residual_norm(solution.value)
         assert_allclose(solution.residual_norm, expected, rtol=1e-4)
@@ -352,13 +387,15 @@ def test_budget_is_never_exceeded_and_is_used(run, method):
     assert norms == sorted(norms, reverse=True)
 
 
-@every_method
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_members_of_a_batch_get_what_they_get_alone(method, dtype):
-    batched, alone = Runner(dtype, True), Runner(dtype, False)(ORDINARY, method)
-    calm = member(batched.batch([ORDINARY] * 3, method), 1)
-    assert_allclose(calm.value, alone.value, atol=batched.accuracy)
-    assert abs(calm.num_evals - alone.num_evals) <= (dtype == np.float32) * 7
+@pytest.mark.parametrize("name", METHODS)
+def test_members_of_a_batch_get_what_they_get_alone(name):
+    method = METHODS[name]
+    run = RUNNERS["float64-vmap" if method is None else "float32-vmap"]
+    calm = member(run.batch([ORDINARY] * 3, method), 1)
+    alone = RUNNERS["float64-jit"](ORDINARY, method)
+    assert_allclose(calm.value, alone.value, atol=run.accuracy)
+    if run.dtype == np.float64:
+        assert calm.num_evals == alone.num_evals
     for neighbour in [SOLVED, DIVERGENT, Case(x0=np.nan * ONES), UNSOLVABLE["shift"]]:
-        batch = batched.batch([neighbour, ORDINARY, neighbour], method)
+        batch = run.batch([neighbour, ORDINARY, neighbour], method)
         jax.tree.map(assert_array_equal, member(batch, 1), calm)

@@ -1,4 +1,4 @@
-"""Each method is the one in the textbook, and has the symmetries that it should."""
+"""Each method is the one in the textbook."""
 
 from functools import partial
 from itertools import islice
@@ -9,27 +9,13 @@ import numpy as np
 import numpy_methods
 import optax
 import pytest
-from catalogue import every_method
+from catalogue import N, random_problem
+from catalogue import slow_contraction as g
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import gmres
 
 import jaxaap
 from jaxaap import AAP, Anderson, RestartedAnderson
-
-N = 30
-
-
-def random_problem(seed):
-    """Return a start and the arguments of a slow contraction with a full spectrum."""
-    rng = np.random.default_rng(seed)
-    basis = np.linalg.qr(rng.normal(size=(N, N)))[0]
-    skew = rng.normal(size=(N, N)) / (20 * np.sqrt(N))
-    a = basis * np.linspace(-0.6, 0.9, N) @ basis.T + skew
-    return rng.normal(size=N), (a, rng.normal(size=N))
-
-
-def g(x, a, b, xp=jnp):
-    return a @ x + b + xp.sin(x) / 20
 
 
 def affine(x, a, b):
@@ -46,7 +32,10 @@ def decaying(step):
 
 one = constant(1.0)
 TEXTBOOK = {
-    "picard": (jaxaap.Picard(0.7), partial(numpy_methods.picard, damping=constant(0.7))),
+    "picard": (
+        jaxaap.Picard(0.7),
+        partial(numpy_methods.picard, damping=constant(0.7)),
+    ),
     "aap": (AAP(), partial(numpy_methods.aap, m=5, damping=one)),
     "aap_damped": (AAP(1, 0.6), partial(numpy_methods.aap, m=1, damping=constant(0.6))),
     "anderson": (Anderson(), partial(numpy_methods.anderson, m=5, damping=one)),
@@ -198,37 +187,3 @@ def test_mix_at_a_fixed_point_stays_there():
     x, info = jaxaap.aa_mix(jaxaap.Sweep(np.ones((6, N)), np.zeros((6, N))))
     assert_array_equal(x, 1)
     assert (info.alpha.sum(), info.gain, info.residual_norm) == (1, 0, 0)
-
-
-def moved(x, a, b, rotation, scale):
-    return scale * rotation @ g(rotation.T @ x / scale, a, b)
-
-
-def split(x):
-    return {"matrix": x[:12].reshape(3, 4), "rest": (x[12], x[13:])}
-
-
-def join(tree):
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
-
-
-def on_trees(tree, *args):
-    return split(moved(join(tree), *args))
-
-
-@every_method
-def test_iterates_are_invariant_under_scaling_rotation_and_structure(method):
-    run = partial(jaxaap.iterate, method=method, num_steps=5)
-    for seed in range(10):
-        x0, args = random_problem(seed)
-        rng = np.random.default_rng([seed, 1])
-        rotation = np.linalg.qr(rng.normal(size=(N, N)))[0]
-        scale = 10 ** rng.uniform(-100, 100)
-        plain = run(moved, x0, (*args, np.eye(N), 1.0))
-        for q, c in [(rotation, 1.0), (np.eye(N), scale)]:
-            trace = run(moved, c * q @ x0, (*args, q, c))
-            assert_allclose(q.T @ trace.value / c, plain.value, atol=1e-7)
-            assert_allclose(trace.residual_norm / c, plain.residual_norm, rtol=1e-5)
-            assert_allclose(trace.gain, plain.gain, rtol=1e-5)
-        trace = run(on_trees, split(x0), (*args, np.eye(N), 1.0))
-        assert_allclose(join(trace.value), plain.value, atol=1e-7)

@@ -193,7 +193,9 @@ def test_arguments_of_every_kind_work_and_carry_derivatives(method):
 
 def test_static_arguments_that_compare_equal_are_told_apart():
     g = lambda x, flag: x / 2 + len(repr(flag))
-    values = [jaxaap.solve(g, 0.0, (flag,), jaxaap.Picard()).value for flag in (1, True)]
+    values = [
+        jaxaap.solve(g, 0.0, (flag,), jaxaap.Picard()).value for flag in (1, True)
+    ]
     assert_allclose(values, [2, 8])
 
 
