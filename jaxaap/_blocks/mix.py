@@ -54,10 +54,15 @@ def extrapolate(
 ) -> Vector:
     """Return the mixed x plus `damping` times the mixed residual."""
     image = vectors.subtract(last.gx, vectors.combine(weights, pairs.images))
-    if isinstance(damping, float) and damping == 1:
+    if is_undamped(damping):
         return image
     mixed = vectors.subtract(last.residual, vectors.combine(weights, pairs.residuals))
     return vectors.add(image, mixed, damping - 1)
+
+
+def is_undamped(damping: ArrayLike) -> bool:
+    """Whether the damping is known to be one, which saves a pass over the pairs."""
+    return isinstance(damping, float) and damping == 1
 
 
 def mix_sweep(

@@ -1,48 +1,52 @@
-"""Rejecting extrapolated points that made things worse."""
+"""Rejecting extrapolated points that made things worse.
+
+A rejected point gives way to the last plain iterate, so the worst case is plain
+iteration. Acceleration thrives on a residual that may grow, so growth is allowed
+while the solve keeps setting records. Without records the allowance runs out, and
+that is what rules out cycles.
+"""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._blocks.sweep import Point
-from jaxaap._linalg import vectors
-from jaxaap._linalg.vectors import Vector
+
+_GROWTH = 20.0
+# A record is this share of the one before, and each step without one leaves this
+# share of the allowed growth.
+_SHRINK = 0.9
 
 
 class Safeguard(NamedTuple):
-    fallback: Point
+    growth: Array
+    """The factor by which an extrapolation may raise the residual."""
+    record: Array
+    """The residual norm that a new record is measured against."""
     limit: Array
-    is_armed: Array
-    num_lost: Array
+    """The largest residual norm that the next point may have."""
+    num_stuck: Array
+    """The successive steps that have found no new finite point."""
 
     @classmethod
-    def start(cls, x: Vector) -> "Safeguard":
-        zero = jnp.zeros((), x[0].dtype)
-        zeros = lambda: jax.tree.map(jnp.zeros_like, x)
-        return cls(
-            Point(zeros(), zeros(), zero, zero), zero, jnp.array(False), jnp.int32(0)
-        )
+    def start(cls, dtype: jnp.dtype) -> "Safeguard":
+        largest = jnp.asarray(jnp.finfo(dtype).max, dtype)
+        return cls(jnp.asarray(_GROWTH, dtype), largest, largest, jnp.int32(0))
 
-    def review(self, point: Point) -> tuple[Point, "Safeguard", Array]:
-        rejected = self.is_armed & ~(point.residual_norm <= self.limit)
-        return vectors.select(rejected, self.fallback, point), self, rejected
+    def rejects(self, point: Point) -> Array:
+        return ~(point.residual_norm <= self.limit)
 
-    def after(self, sweep: Point, is_plain: Array) -> "Safeguard":
-        last = vectors.take(sweep, -1)
-        finite = jnp.isfinite(last.residual_norm)
+    def after(self, last: Point, is_new: Array) -> "Safeguard":
+        """Set the limit for a point that is extrapolated from `last`."""
+        is_record = last.residual_norm < _SHRINK * self.record
+        growth = jnp.where(is_record, _GROWTH, jnp.maximum(_SHRINK * self.growth, 1))
+        # The step after a rejection is a plain one: to reject it would be to repeat it.
+        largest = jnp.finfo(growth.dtype).max
+        limit = jnp.minimum(growth * last.residual_norm, largest)
         return Safeguard(
-            vectors.select(finite, last, self.fallback),
-            jnp.where(
-                finite,
-                jnp.where(
-                    is_plain,
-                    jnp.finfo(self.limit.dtype).max,
-                    4 * sweep.residual_norm.max(),
-                ),
-                self.limit,
-            ),
-            self.is_armed | finite,
-            jnp.where(finite, 0, self.num_lost + 1),
+            growth,
+            jnp.where(is_record, last.residual_norm, self.record),
+            jnp.where(is_new, limit, largest),
+            jnp.where(is_new, 0, self.num_stuck + 1),
         )

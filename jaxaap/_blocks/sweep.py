@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array, lax
 
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 
-# Short sweeps are unrolled: their iterates then need not be copied into a stack.
-_LONGEST_UNROLLED = 2
+# The map on vectors. Its second result is whatever the driver wants kept.
+Map = Callable[[Vector], tuple[Vector, Any]]
+
+_LONGEST_UNROLLED = 3
 
 
 class Point(NamedTuple):
@@ -31,18 +34,26 @@ def measure(x: Vector, gx: Vector, near: Point | None = None) -> Point:
     residual = vectors.subtract(gx, x)
     if near is None:
         return Point(x, gx, vectors.norm(residual), vectors.norm(x))
-    extent = near.size + near.residual_norm
     residual_norm = vectors.norm(residual, near.residual_norm)
-    return Point(x, gx, residual_norm, vectors.norm(x, extent))
+    return Point(x, gx, residual_norm, vectors.norm(x, near.size + near.residual_norm))
 
 
-def plain_iterations(
-    g: Callable[[Vector], tuple[Vector, Any]], x: Vector, length: int
-) -> tuple[Vector, Vector, Any]:
-    """Evaluate g `length` times from x; stack the inputs, images and side outputs."""
+def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:
+    """Return the sweep of `length` evaluations, and the side outputs of the new ones."""
+    if 1 < length <= _LONGEST_UNROLLED:
+        # The compiler sees through these stacks, so the iterates are never copied.
+        points, extras = [first], []
+        for _ in range(length - 1):
+            gx, extra = g(points[-1].gx)
+            points.append(measure(points[-1].gx, gx, near=first))
+            extras.append(extra)
+        return vectors.stack(points), vectors.stack(extras)
 
     def evaluate(x: Vector, _: None) -> tuple[Vector, Any]:
         gx, extra = g(x)
         return gx, (x, gx, extra)
 
-    return lax.scan(evaluate, x, length=length, unroll=length <= _LONGEST_UNROLLED)[1]
+    # Norms wait for the end of the sweep, where devices sum them all at once.
+    _, (x, gx, extras) = lax.scan(evaluate, first.gx, length=length - 1)
+    rest = jax.vmap(measure, (0, 0, None))(x, gx, first)
+    return vectors.prepend(first, rest), extras

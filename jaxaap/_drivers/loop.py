@@ -5,13 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._blocks.sweep import Point, measure
+from jaxaap._blocks.sweep import Map, Point, measure
 from jaxaap._drivers.progress import show_progress
 from jaxaap._drivers.status import Solution
-from jaxaap._drivers.stepper import Map, Stepper, StepState
+from jaxaap._drivers.stepper import Stepper, StepState
 from jaxaap._drivers.stopping import RUNNING, Candidate, Criteria, Monitor
 from jaxaap._linalg import vectors
-from jaxaap._linalg.batching import batch_max, varying_like
+from jaxaap._linalg.batching import batch_max
+from jaxaap._linalg.meshes import varying_like
 from jaxaap._linalg.vectors import Vector
 
 Carry = tuple[Point, StepState, Monitor]
@@ -29,6 +30,7 @@ def run_to_tolerance(
     gx0, aux = g(x0)
     start = measure(x0, gx0)
     criteria = criteria.resolved(start, eps)
+    sources = (start.residual_norm, criteria, stepper.method)
 
     def judged(monitor: Monitor, is_lost: Array) -> Monitor:
         monitor = monitor.judge(criteria, is_lost, cost, eps)
@@ -50,15 +52,14 @@ def run_to_tolerance(
             for i in range(len(sweep.size) - 1)
         ]
         monitor = monitor.observe([*candidates, _candidate(point, aux)], cost, eps)
-        point, state = stepper.review(state, point)
+        point, state = stepper.review(state, vectors.after(monitor.best, point))
         is_lost = ~jnp.isfinite(point.residual_norm)
         if state.safeguard is not None:
-            is_lost |= state.safeguard.num_lost > 1
-        return point, state, judged(monitor, is_lost)
+            is_lost |= state.safeguard.num_stuck > 1
+        return varying_like((point, state, judged(monitor, is_lost)), sources)
 
     monitor = judged(Monitor.start(start, aux), jnp.array(False))
-    carry = (start, stepper.init(x0), monitor)
-    carry = varying_like(carry, (start.residual_norm, criteria, stepper.method))
+    carry = varying_like((start, stepper.init(x0), monitor), sources)
     *_, monitor = lax.while_loop(is_running, turn, carry)
     return Solution(
         value=monitor.best.x,

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._blocks.safeguard import Safeguard
-from jaxaap._blocks.sweep import Point, measure, plain_iterations
+from jaxaap._blocks.sweep import Map, Point, sweep_from
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, Space
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Method
 
-# The map on vectors. Its second result is whatever the driver wants kept.
-Map = Callable[[Vector], tuple[Vector, Any]]
-
 
 class StepState(NamedTuple):
     index: Array
     memory: Any
+    previous: Point
+    """The last finite end of a sweep. Before the first step it is zero."""
+    was_rejected: Array
     safeguard: Safeguard | None
 
 
@@ -34,32 +34,49 @@ class Stepper:
     project: Callable[[PyTree], PyTree] | None = None
 
     def init(self, x: Vector) -> StepState:
-        safeguard = Safeguard.start(x) if self.method._is_safeguarded else None
-        return StepState(jnp.int32(0), self.method._init(x), safeguard)
+        dtype, is_safeguarded = self.space.dtype, self.method._is_safeguarded
+        zero = jnp.zeros((), dtype)
+        return StepState(
+            index=jnp.int32(0),
+            memory=self.method._init(x),
+            previous=jax.tree.map(jnp.zeros_like, Point(x, x, zero, zero)),
+            was_rejected=jnp.array(False),
+            safeguard=Safeguard.start(dtype) if is_safeguarded else None,
+        )
 
     def review(self, state: StepState, point: Point) -> tuple[Point, StepState]:
-        """Return the evaluation that the sweep starts from: `point`, unless rejected."""
+        """Return the evaluation to sweep from: `point`, unless it is rejected."""
         if state.safeguard is None:
             return point, state
-        point, safeguard, rejected = state.safeguard.review(point)
+        has_fallback = state.index > state.safeguard.num_stuck
+        rejected = has_fallback & state.safeguard.rejects(point)
         memory = self.method._forget(state.memory, rejected)
-        return point, StepState(state.index, memory, safeguard)
+        state = state._replace(memory=memory, was_rejected=rejected)
+        return vectors.select(rejected, state.previous, point), state
 
     def sweep(self, g: Map, first: Point) -> tuple[Point, Any]:
-        """Complete the sweep; return it, and the side outputs of the new evaluations."""
-        x, gx, extras = plain_iterations(g, first.gx, self.method._sweep_length - 1)
-        rest = jax.vmap(measure, (0, 0, None))(x, gx, first)
-        return vectors.prepend(first, rest), extras
+        """Complete the sweep; return it, and the new evaluations' side outputs."""
+        return sweep_from(g, first, self.method._sweep_length)
 
     def advance(
         self, state: StepState, sweep: Point, g: Map | None = None
     ) -> tuple[Vector, StepState, Array]:
         """Return the next point to evaluate, the new state and the gain."""
         image = None if g is None else lambda x: g(x)[0]
-        context = Context(state.index, self.space.eps, image)
+        context = Context(state.index, self.space.eps, state.previous, image)
         x, memory, gain = self.method._step(state.memory, sweep, context)
-        safeguard = state.safeguard and state.safeguard.after(sweep, gain >= 1)
-        return self._feasible(x), StepState(state.index + 1, memory, safeguard), gain
+
+        last = vectors.after((x, memory), vectors.take(sweep, -1))
+        is_new = jnp.isfinite(last.residual_norm)
+        if self.method._sweep_length == 1:
+            is_new &= ~state.was_rejected
+        state = state._replace(
+            index=state.index + 1,
+            memory=memory,
+            previous=vectors.select(is_new, last, state.previous),
+            safeguard=state.safeguard and state.safeguard.after(last, is_new),
+        )
+        return self._feasible(x), state, gain
 
     def _feasible(self, x: Vector) -> Vector:
         """Round x to the user's dtypes, and project it."""

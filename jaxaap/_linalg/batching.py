@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._linalg.meshes import varying_like as varying_like
-
 
 @jax.custom_batching.custom_vmap
 def batch_max(value: Array) -> Array:

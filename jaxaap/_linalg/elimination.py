@@ -1,20 +1,46 @@
 """Small positive definite systems, solved in plain array operations."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
-    """Solve a positive definite system; a pivot lost to rounding gives a zero."""
-    size = len(matrix)
-    floors = jnp.finfo(matrix.dtype).eps * jnp.diag(matrix)
+    """Solve a system whose diagonal is near one; a pivot below eps gives a zero."""
 
-    def eliminate(j: Array, system: Array) -> Array:
-        row, column = system[j], system[:, j]
-        kept = row[j] > floors[j]
-        row = jnp.where(kept, row / jnp.where(kept, row[j], 1), 0)
-        is_pivot = jnp.arange(size)[:, None] == j
-        return jnp.where(is_pivot, row[None], system - jnp.outer(column, row))
+    def solve(_: Any, rhs: Array) -> Array:
+        return _eliminate(jnp.concatenate([matrix, rhs[:, None]], axis=1))
 
-    system = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-    return lax.fori_loop(0, size, eliminate, system)[:, -1]
+    multiply = lambda x: (matrix * x[None]).sum(1)
+    return lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
+
+
+@jax.custom_batching.custom_vmap
+def _eliminate(system: Array) -> Array:
+    """Run Gauss-Jordan elimination on [matrix, rhs], which has its batch axes last."""
+    size = len(system)
+    positions = jnp.arange(size).reshape(size, *[1] * (system.ndim - 1))
+
+    def at(array: Array, j: Array, axis: int = 0) -> Array:
+        return lax.dynamic_index_in_dim(
+            array, j, axis, keepdims=False, allow_negative_indices=False
+        )
+
+    def clear_column(j: Array, system: Array) -> Array:
+        row, column = at(system, j), at(system, j, axis=1)
+        pivot = at(row, j)[None]
+        kept = pivot > jnp.finfo(system.dtype).eps
+        row = jnp.where(kept, row / jnp.where(kept, pivot, 1), 0)
+        # With its row and column set apart, the system is updated in place.
+        row, column = lax.optimization_barrier((row[None], column[:, None]))
+        return jnp.where(positions == j, row, system - column * row)
+
+    return lax.fori_loop(0, size, clear_column, system)[:, -1]
+
+
+@_eliminate.def_vmap
+def _batch_last(size: int, is_batched: Any, system: Array) -> tuple[Array, bool]:
+    # Rows are too short for vector instructions, but the batch is not.
+    return jnp.moveaxis(_eliminate(jnp.moveaxis(system, 0, -1)), -1, 0), True

@@ -1,9 +1,8 @@
 """Algebra on vectors that are stored leaf by leaf.
 
 A vector is a list of real arrays of one dtype. A stack is a vector whose leaves
-have one more, leading, axis. Nothing here ravels or concatenates leaves, so a
-sharded vector stays sharded. Products are written as multiply-and-sum, which no
-accelerator runs at a lowered precision.
+have one more, leading, axis. Leaves are never joined, so a sharded vector stays
+sharded. Products ask for full precision, which accelerators lower by default.
 """
 
 from collections.abc import Sequence
@@ -37,6 +36,14 @@ def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
 
 
+def after(earlier: Any, tree: Tree) -> Tree:
+    """Return `tree`, but only once `earlier` has been computed.
+
+    XLA copies a buffer before it overwrites it, unless the write depends on all reads.
+    """
+    return lax.optimization_barrier((earlier, tree))[1]
+
+
 def take(stack: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], stack)
@@ -56,8 +63,17 @@ def zero_stack(like: Vector, length: int) -> Stack:
 
 def inner_products(a: Stack, b: Stack) -> Array:
     """Return the matrix whose entry (i, j) is the inner product of a[i] and b[j]."""
-    products = (u[:, None] * v[None] for u, v in zip(a, b, strict=True))
-    return reduce(jnp.add, (p.sum(tuple(range(2, p.ndim))) for p in products))
+    return reduce(jnp.add, (_leaf_products(u, v) for u, v in zip(a, b, strict=True)))
+
+
+def _leaf_products(a: Array, b: Array) -> Array:
+    # A matrix product is the fastest, but needs flat rows, and flattening a leaf moves
+    # it between devices if it is sharded. On an automatic mesh its type does not tell.
+    is_typed = any(jax.typeof(a).sharding.spec) or any(jax.typeof(b).sharding.spec)
+    if is_typed or (a.ndim > 2 and jax.device_count() > 1):
+        return (a[:, None] * b[None]).sum(tuple(range(2, a.ndim + 1)))
+    a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+    return lax.dot_general(a, b, (([1], [1]), ([], [])), lax.Precision.HIGHEST)
 
 
 def combine(weights: Array, rows: Stack) -> Vector:

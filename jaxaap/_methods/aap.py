@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._blocks import checks
 from jaxaap._blocks.mix import gain, mix_sweep
 from jaxaap._blocks.sweep import Point
 from jaxaap._blocks.window import Window, mix_window
+from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Damping, Method, damping_at, settings
+
+_DISTRUST = 0.01
 
 
 @settings
@@ -26,6 +30,8 @@ class AAP(Method):
             the pair that each mix makes. None mixes over the current sweep only.
         safeguard: Reject a mixed point whose residual is not finite or has grown too
             much, and go on from the last plain iterate.
+        adaptive: Lean less on the older sweeps in the window when a mix has done worse
+            than its linear model predicted. Needs a window.
 
     Examples:
         >>> method = jaxaap.AAP(m=3, window=8, safeguard=True)
@@ -41,11 +47,14 @@ class AAP(Method):
     damping: Damping = 1.0
     window: int | None = None
     safeguard: bool = False
+    adaptive: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.window is not None:
             checks.check_size(self.window, "window")
+        elif self.adaptive:
+            raise ValueError("adaptive=True weighs a window's pairs: set window too.")
 
     @property
     def _sweep_length(self) -> int:
@@ -64,7 +73,16 @@ class AAP(Method):
         if self.window is None:
             x, _, theta = mix_sweep(sweep, damping, context.eps)
             return x, memory, theta
-        x, memory, mixed_norm = mix_window(
-            memory, sweep, context.index, self.window, damping, context.eps
+        points = [context.previous]
+        points += [vectors.take(sweep, i) for i in range(self.m + 1)]
+        distrust = _distrust(memory.predicted, *points[:2]) if self.adaptive else 0.0
+        x, memory = mix_window(
+            memory, points, context.index, self.window, damping, distrust, context.eps
         )
-        return x, memory, gain(mixed_norm, sweep.residual_norm[0])
+        return x, memory, gain(memory.predicted, points[1].residual_norm)
+
+
+def _distrust(predicted: Array, before: Point, after: Point) -> Array:
+    """Return the ridge for each sweep of age, from how far the last mix missed."""
+    miss = gain(after.residual_norm - predicted, before.residual_norm)
+    return _DISTRUST * jnp.square(jnp.clip(miss, 0, 1))

@@ -25,6 +25,8 @@ class Context(NamedTuple):
     """The number of steps before this one."""
     eps: float
     """The rounding unit of the user's state."""
+    previous: Point
+    """The end of the sweep before this one; zero at the first step."""
     g: Callable[[Vector], Vector] | None
     """The map, unless the caller owns the loop."""
 

@@ -5,7 +5,7 @@ from typing import Any
 from jaxaap._methods.aap import AAP
 from jaxaap._methods.base import Method
 
-DEFAULT = AAP(m=2, window=12, safeguard=True)
+DEFAULT = AAP(m=2, window=12, safeguard=True, adaptive=True)
 
 
 def check_method(method: Any) -> None:
