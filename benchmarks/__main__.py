@@ -35,17 +35,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(names: list[str], options: Options, save: bool) -> list[report.Target]:
+def _run(names: list[str], options: Options, save: bool) -> list[report.Report]:
     """Measure and print the parts. One that breaks does not cost the others' work."""
-    log, targets, broken = logging.getLogger("benchmarks"), [], []
+    log, reports, broken = logging.getLogger("benchmarks"), [], []
     for name in names:
         start = time.perf_counter()
         try:
             if results := PARTS[name].measure(options):
                 if save:
                     page.save(name, results)
-                part = PARTS[name].report(results)
-                targets += part.targets
+                reports.append(part := PARTS[name].report(results))
                 print(f"## {name}", *part.tables, sep="\n\n", end="\n\n", flush=True)
         except Exception:
             log.exception("%s broke", name)
@@ -54,7 +53,7 @@ def _run(names: list[str], options: Options, save: bool) -> list[report.Target]:
     if broken:
         advice = " The page is unchanged; rerun them with --publish." if save else ""
         sys.exit(f"These parts broke: {' '.join(broken)}.{advice}")
-    return targets
+    return reports
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -79,9 +78,10 @@ def main(argv: list[str] | None = None) -> None:
 
     if fresh:
         cache.clear()
-    if not (targets := _run(names or list(PARTS), options, publish)):
+    if not (reports := _run(names or list(PARTS), options, publish)):
         parser.error("nothing was measured; check --only and JAXAAP_DATA")
-    print(report.target_table(targets))
+    if targets := [target for part in reports for target in part.targets]:
+        print(report.target_table(targets))
     if publish:
         page.publish()
 

@@ -6,13 +6,13 @@ import platform
 import re
 import sys
 import textwrap
+import tomllib
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 
-import jaxaap
 from benchmarks import cache, plots, report
 from benchmarks.parts import PARTS
 
@@ -46,11 +46,12 @@ def _processor() -> str:
 
 
 def _environment() -> str:
+    project = tomllib.loads((DOCS.parent / "pyproject.toml").read_text())["project"]
     libraries = ", ".join(f"{name} {version(name)}" for name in cache.LIBRARIES)
     return textwrap.fill(
         f"{_processor()}, {os.cpu_count()} cores, {platform.system()}, "
         f"{jax.default_backend()} back end. Python {platform.python_version()}, "
-        f"jaxaap {jaxaap.__version__}, {libraries}.",
+        f"jaxaap {project['version']}, {libraries}.",
         88,
     )
 
@@ -72,6 +73,7 @@ def publish(docs: Path = DOCS) -> None:
         if part.tables[1:]:
             blocks[f"{name} in full"] = "\n\n".join(part.tables[1:])
     plots.draw(results, docs / "assets")
+    blocks["targets"] += "\n\n![Evaluations and run time](assets/headline.png)"
     blocks["evaluations"] += "\n\n![Profiles of evaluations](assets/evaluations.png)"
     blocks["cheap"] += "\n\n![Profile of run time](assets/run-time.png)"
     page = docs / "benchmarks.md"

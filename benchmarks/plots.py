@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks import settings
-from benchmarks.parts import cheap, evaluations
+from benchmarks import contest, settings
+from benchmarks.parts import evaluations
 
 _DEFAULT = settings.DEFAULT.name
 _OURS, _GREY = "#c2255c", "#868e96"
@@ -65,7 +65,9 @@ def _evaluation_profile(axes: Axes, rows: list[Any], methods: list[str]) -> None
 def _time_profile(axes: Axes, rows: list[Any]) -> None:
     methods = [_DEFAULT, "JAXopt Anderson", "JAXopt iteration", "Optimistix iteration"]
     costs = {
-        method: [min(cheap.seconds(row, method).values(), default=None) for row in rows]
+        method: [
+            min(contest.seconds(row, method).values(), default=None) for row in rows
+        ]
         for method in methods
     }
     _profile(axes, costs, "least run time")
@@ -74,12 +76,12 @@ def _time_profile(axes: Axes, rows: list[Any]) -> None:
 def _speed_ups(axes: Axes, rows: list[Any]) -> None:
     rivals = {
         "fastest Anderson of JAXopt": "JAXopt Anderson",
-        "fastest peer": cheap.LIBRARIES,
+        "fastest peer": contest.LIBRARIES,
     }
     for (label, prefix), shift, colour in zip(
         rivals.items(), (-0.2, 0.2), (_COLOURS["JAXopt Anderson"], _GREY), strict=True
     ):
-        ratios = np.array([cheap.speed_up(row, prefix) for row in rows], float)
+        ratios = np.array([contest.speed_up(row, prefix) for row in rows], float)
         places = np.arange(len(rows)) + shift
         bars = axes.barh(
             places, ratios - 1, 0.4, left=1, color=colour, label=f"over the {label}"

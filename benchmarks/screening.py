@@ -89,8 +89,9 @@ def fastest_of_each_kind(seconds: dict[Solver, float]) -> list[Solver]:
 
 def _screening_budget(case: Case) -> int:
     """Whatever needs twice plain iteration's evaluations cannot be the fastest."""
-    _, count = timing.solve_program(settings.JAXOPT_ITERATION, case).run()
-    return min(case.budget, 2 * int(np.max(count)))
+    x, count = timing.solve_program(settings.JAXOPT_ITERATION, case).run()
+    twice = 2 * int(np.max(count))
+    return min(twice, case.budget) if case.is_solved_by(x) else case.budget
 
 
 def _fastest_adjoint(solver: Solver, case: Case) -> str:

@@ -1,5 +1,10 @@
 """The benchmark counts, checks and scores fairly."""
 
+import dataclasses
+import math
+import re
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +12,13 @@ import pytest
 
 from benchmarks import (
     cache,
+    contest,
     counting,
     families,
     gradients,
     page,
     plots,
+    screening,
     settings,
     solvers,
     suite,
@@ -20,9 +27,16 @@ from benchmarks import (
 )
 from benchmarks.__main__ import main
 from benchmarks.cases import make_case
-from benchmarks.parts import cheap, evaluations
+from benchmarks.parts import PARTS, cheap, evaluations, growth
 from benchmarks.tally import Tally
 from jaxaap.problems import Problem
+
+BLOCK = re.compile(r"<!-- ([\w ]+) -->(.*?)<!-- /\1 -->", re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "FOLDER", tmp_path / "cache")
 
 
 def halving(dtype="float64", budget=200):
@@ -95,10 +109,30 @@ def test_reported_evaluations_are_the_calls_that_run(solver):
     assert count == tally.count
 
 
+def test_our_adjoint_is_held_to_the_residual_of_the_peers():
+    # On this map the gradient is the adjoint's solution, u = rates * u + b.
+    rates = np.linspace(0.9, 0.99, 40, dtype="float32").reshape(2, 20)
+    problem = Problem(lambda x, b: rates * x + b, 0 * rates, (1 - rates,))
+    case = make_case("diagonal", problem, "float32", 2000)
+    exact = gradients.reference(case)
+    picard = settings.textbook()[0]
+    solver = gradients.Differentiated(picard, amplification=exact.amplification)
+    x, *_, (u,) = timing.solve_program(solver, case).run()
+    b = jax.grad(gradients.loss)(x)
+    residual = np.linalg.norm(b - (1 - rates) * u) / np.linalg.norm(b)
+    assert residual == pytest.approx(gradients.ADJOINT_RTOL, rel=0.1)
+
+
 def test_dense_newton_pays_for_each_column_of_the_jacobian():
-    # One step solves a linear problem, and a second finds the residual small.
-    outcome = counting.attempt(solvers.OptimistixNewton(), halving())
-    assert outcome["evaluations"] == 2 * (1 + 3)
+    case = small_layer()
+    newton = solvers.OptimistixNewton()
+    # Each step takes a value and 12 columns, and the last finds the residual small.
+    x, steps = case.x0, 1
+    jacobian = jax.jit(jax.jacfwd(case.g))
+    while case.residual_norm(x) > case.target:
+        matrix = np.eye(12) - jacobian(x, *case.args)
+        x, steps = x + np.linalg.solve(matrix, case.g(x, *case.args) - x), steps + 1
+    assert counting.attempt(newton, case)["evaluations"] == steps * (1 + 12)
 
 
 def test_the_reference_gradient_obeys_the_implicit_function_theorem():
@@ -113,17 +147,38 @@ def test_the_reference_gradient_obeys_the_implicit_function_theorem():
     exact = (
         np.linalg.solve(np.eye(6) - by_x.T, cotangent) @ np.c_[by_weights, by_injection]
     )
-    np.testing.assert_allclose(gradients.reference(case), exact, rtol=1e-4)
+    np.testing.assert_allclose(gradients.reference(case).gradient, exact, rtol=1e-4)
 
 
-def test_the_cache_answers_only_for_the_same_case_and_when_asked(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "FOLDER", tmp_path)
-    ask = lambda case, reuse, value: cache.PeerCache(case, reuse).get("key", int, value)
-    assert ask(halving(), True, 1) == 1
-    assert ask(halving(), True, 2) == 1
-    assert ask(halving(budget=7), True, 3) == 3
-    assert ask(halving("float32"), True, 4) == 4
-    assert ask(halving(), False, 5) == 5
+def test_the_cache_answers_only_for_the_same_case_until_cleared():
+    ask = lambda case, value: cache.PeerCache(case).get("key", int, value)
+    assert ask(halving(), 1) == 1
+    assert ask(halving(), 2) == 1
+    assert ask(halving(budget=7), 3) == 3
+    assert ask(halving("float32"), 4) == 4
+    assert ask(dataclasses.replace(halving(), args=(jnp.arange(3.0),)), 5) == 5
+    assert ask(dataclasses.replace(halving(), g=lambda x, b: x / 3 + b), 6) == 6
+    cache.clear()
+    assert ask(halving(), 7) == 7
+
+
+def test_screening_keeps_distinct_converging_settings_of_each_kind():
+    anderson, (picard, aap, third, *_) = solvers.JaxoptAnderson, settings.textbook()
+    seconds = {
+        anderson(5, 3, 1e-12): 2,
+        anderson(5, 3, 1e-30): 1,
+        anderson(3, 1): 3,
+        anderson(3, 2): 4,
+        anderson(3, 3): 5,
+        picard: 6,
+        aap: 7,
+        third: 8,
+        solvers.OptimistixNewton(10): 10,
+        solvers.OptimistixNewton(20): 9,
+        settings.JAXOPT_ITERATION: math.inf,
+    }
+    chosen = screening.fastest_of_each_kind(seconds)
+    assert [seconds[solver] for solver in chosen] == [1, 3, 4, 6, 7, 9]
 
 
 def count_row(dtype, default, tuned, untuned):
@@ -147,20 +202,34 @@ def test_a_failure_costs_the_budget_and_misses_the_targets():
     assert len(report.losses) == 1
 
 
-def test_the_rival_is_the_fastest_outside_solver_that_converges():
+def timed_row(contraction, default=2):
     runs = {
-        cheap.DEFAULT: (2, True),
-        cheap.BARE: (0.5, True),
+        contest.DEFAULT: (default, True),
+        contest.BARE: (0.5, True),
         "jaxaap Picard": (1, True),
         "JAXopt Anderson(2, 1, 1e-05)": (1, False),
         "JAXopt iteration": (6, True),
         "SciPy anderson()": (8, True),
     }
-    by = {name: {"seconds": time, "solved": ok} for name, (time, ok) in runs.items()}
-    assert cheap.speed_up({"by": by}) == 3
-    assert cheap.speed_up({"by": by}, "JAXopt Anderson") is None
-    by[cheap.DEFAULT]["solved"] = False
-    assert cheap.speed_up({"by": by}) == 0
+    rest = {"evaluations": 9, "compile seconds": None, "temporary states": None}
+    by = {name: {"seconds": s, "solved": ok} | rest for name, (s, ok) in runs.items()}
+    return {"name": f"toy, {contraction}", "contraction": contraction, "by": by}
+
+
+def test_the_rival_is_the_fastest_solver_that_converges():
+    row = timed_row("slow")
+    assert contest.speed_up(row) == 3
+    assert contest.speed_up(row, contest.TEXTBOOK) == 0.5
+    assert contest.speed_up(row, "JAXopt Anderson") is None
+    row["by"][contest.DEFAULT]["solved"] = False
+    assert contest.speed_up(row) == 0
+
+
+def test_one_slower_workload_misses_the_run_time_target():
+    report = cheap.report([timed_row("slow", 0.75), timed_row("fast", 12)])
+    overall, slow, fast, _ = report.targets
+    assert overall.measured.startswith("2.00 times as fast, from 0.50 to 8.00")
+    assert (overall.met, slow.met, fast.met) == (False, True, False)
 
 
 def test_a_profile_divides_by_the_best_and_never_reaches_a_failure():
@@ -176,10 +245,49 @@ def test_filling_the_page_replaces_only_the_marked_block():
         page.fill("a", {"t": "new"})
 
 
-def test_a_part_runs_alone_from_the_command_line(capsys, tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "FOLDER", tmp_path)
-    main(["growth", "--quick", "--only", "stencil"])
-    assert "stencil, side 100 to 316" in capsys.readouterr().out
+def test_publishing_fills_every_block_and_draws_every_picture(tmp_path):
+    docs = tmp_path / "docs"
+    docs.mkdir()
+    shutil.copy(page.DOCS / "benchmarks.md", docs)
+    with pytest.raises(SystemExit, match="unchanged"):
+        page.publish(docs)
+
+    held_out = count_row("float64", 5, 9, None) | {"problem": min(suite.HELD_OUT)}
+    solved = {"name": "toy", "solved": True, "default": 11.0, "bare": 10.0}
+    states = dict.fromkeys(("solve", "gradient", "JAXopt"), 27.0)
+    results = {
+        "evaluations": [count_row("float32", 10, 40, 20), held_out],
+        "cheap": [timed_row("slow"), timed_row("fast")],
+        "small": [timed_row("slow")],
+        "costly": [solved | {"evaluations": 9}],
+        "memory": [{"unknowns": "1e5", "budget": 100, "window": 9} | states],
+        "compilation": {
+            "seconds": {"toy": [3.0, 2.0]},
+            "default traces": 1,
+            "AAP traces": [1, 1, 1],
+        },
+        "growth": [solved | {"counts": [9, 9], "memory": 10.0}],
+    }
+    for part in PARTS:
+        page.save(part, results[part])
+    page.publish(docs)
+
+    text = (docs / "benchmarks.md").read_text()
+    assert all(block.strip() for _, block in BLOCK.findall(text))
+    assert re.search(r"= 26 states +\| 27.0 states +\| \*\*missed", text)
+    assert re.search(r"1.10 on toy +\| \*\*missed", text)
+    assert re.search(r"1.50 to 1.50 times +\| met", text)
+    drawn = {path.name for path in (docs / "assets").iterdir()}
+    assert drawn == set(re.findall(r"\(assets/(.*?)\)", text))
+
+
+def test_a_part_runs_alone_even_after_one_that_breaks(capsys, monkeypatch):
+    halving_as = lambda name: dataclasses.replace(halving(), name=name)
+    monkeypatch.setattr(growth, "measure", lambda options: 1 / 0)
+    monkeypatch.setattr(suite, "cases", lambda names: [halving_as(*names)])
+    with pytest.raises(SystemExit, match="broke: growth"):
+        main(["growth", "evaluations", "--quick", "--only", "tanh"])
+    assert re.search(r"deq/tanh-symmetric +\| \d+ .*\| 31 +\|", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("argv", [["speed"], ["--quick", "--publish"]])
