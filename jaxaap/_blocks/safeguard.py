@@ -2,8 +2,8 @@
 
 A rejected point gives way to the last plain iterate, so the worst case is plain
 iteration. Acceleration thrives on a residual that may grow, so growth is allowed
-while the solve keeps setting records. Without records the allowance runs out, and
-that is what rules out cycles.
+while the solve keeps setting records. Without records the allowance decays towards
+zero, until only plain iterations are left: that is what rules out cycles.
 """
 
 from typing import NamedTuple
@@ -14,9 +14,10 @@ from jax import Array
 from jaxaap._blocks.sweep import Point
 
 _GROWTH = 20.0
-# A record is this share of the one before, and each step without one leaves this
-# share of the allowed growth.
-_SHRINK = 0.9
+# The share of the allowed growth that is left after each step without a record.
+_DECAY = 0.9
+# A record is at most this share of the one before.
+_RECORD = 0.999
 
 
 class Safeguard(NamedTuple):
@@ -39,8 +40,8 @@ class Safeguard(NamedTuple):
 
     def after(self, last: Point, is_new: Array) -> "Safeguard":
         """Set the limit for a point that is extrapolated from `last`."""
-        is_record = last.residual_norm < _SHRINK * self.record
-        growth = jnp.where(is_record, _GROWTH, jnp.maximum(_SHRINK * self.growth, 1))
+        is_record = last.residual_norm < _RECORD * self.record
+        growth = jnp.where(is_record, _GROWTH, _DECAY * self.growth)
         # The step after a rejection is a plain one: to reject it would be to repeat it.
         largest = jnp.finfo(growth.dtype).max
         limit = jnp.minimum(growth * last.residual_norm, largest)

@@ -4,6 +4,8 @@ The pairs lie in ring buffers, and their Gram matrix is kept. A mix thus reads t
 history once, and writes only the new pairs.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -39,70 +41,90 @@ class Window(NamedTuple):
     predicted: Array
     """The norm of the last mixed residual."""
 
-    @classmethod
-    def empty(cls, x: Vector, length: int, period: int) -> "Window":
-        kept = max((length - 1) // period, 1) * period
-        zeros = lambda *shape: jnp.zeros(shape, x[0].dtype)
-        buffers = vectors.zero_stack(x, kept + period), vectors.zero_stack(x, kept)
-        return cls(*buffers, zeros(kept), zeros(kept, kept), zeros())
-
     def forget(self, condition: Array) -> "Window":
         return self._replace(scales=jnp.where(condition, 0, self.scales))
 
 
-def mix_window(
-    window: Window,
-    points: list[Point],
-    index: Array,
-    length: int,
-    damping: ArrayLike,
-    distrust: ArrayLike,
-    eps: float,
-) -> tuple[Vector, Window]:
-    """Mix over the newest `length` pairs; return the next point and the new window.
+@dataclass(frozen=True)
+class WindowMix:
+    """The mix over the newest `length` pairs, of which each sweep makes `period`."""
 
-    Args:
-        window: The pairs up to the first of `points`.
-        points: The end of the sweep before, then the evaluations of this one.
-        index: The number of earlier sweeps.
-        length: The number of pairs to use.
-        damping: The share of the mixed residual that is added to the mixed point.
-        distrust: The ridge that a pair gains with each sweep of its age.
-        eps: The rounding unit of x.
-    """
-    period, kept, last = len(points) - 1, len(window.scales), points[-1]
-    num_pairs = index * period
-    unit = vectors.normaliser(points[1].residual_norm)
-    new_images = _differences([point.gx for point in points], unit)
-    columns = _differences([point.residual for point in points], unit)
-    rows = vectors.stack([*columns, vectors.scale(last.residual, unit)])
-    rows = lax.optimization_barrier(rows)  # Else XLA stacks them again for the ring.
+    length: int
+    period: int
+    shorten: Callable[[Vector], Vector]
+    """A linear map that the residuals go through before they are fitted."""
 
-    residuals = rings.push(window.residuals, num_pairs, vectors.take(rows, slice(-1)))
-    products = rings.by_age(vectors.inner_products(residuals, rows), num_pairs + period)
+    def init(self, x: Vector) -> Window:
+        kept = max((self.length - 1) // self.period, 1) * self.period
+        residuals = vectors.zero_stack(self.shorten(x), kept + self.period)
+        zeros = lambda *shape: jnp.zeros(shape, x[0].dtype)
+        images = vectors.zero_stack(x, kept)
+        return Window(residuals, images, zeros(kept), zeros(kept, kept), zeros())
 
-    # The first sweep has none before it to make its oldest pair with.
-    exists = (index > 0) | (np.arange(period) < period - 1)
-    noise = _NOISE * eps * unit * last.size
-    scales, cosines, rhs = _extend_gram(window, products, exists, noise)
-    ages = np.arange(length, dtype=unit.dtype) // period
-    ridge = _RIDGE * jnp.finfo(unit.dtype).eps + distrust * ages
-    solution = _solve_leading(cosines, rhs, ridge, scales > 0)
-    explained = (solution * rhs).sum()
-    predicted = vectors.safe_sqrt((unit * last.residual_norm) ** 2 - explained) / unit
+    def step(
+        self,
+        window: Window,
+        points: list[Point],
+        index: Array,
+        damping: ArrayLike,
+        distrust: ArrayLike,
+        eps: float,
+    ) -> tuple[Vector, Window]:
+        """Return the next point and the new window.
 
-    weights = solution * scales / unit
-    older = rings.by_slot(weights[period:], num_pairs)
-    step = vectors.combine(weights[:period], vectors.stack(new_images))
-    step = vectors.add(step, vectors.combine(older, window.images))
-    if not is_undamped(damping):
-        fitted = vectors.combine(rings.by_slot(weights, num_pairs + period), residuals)
-        step = vectors.add(step, vectors.subtract(fitted, last.residual), damping - 1)
-    x = vectors.subtract(last.gx, step)
+        Args:
+            window: The pairs up to the first of `points`.
+            points: The end of the sweep before, then the evaluations of this one.
+            index: The number of earlier sweeps.
+            damping: The share of the mixed residual that is added to the mixed point.
+            distrust: The ridge that a pair gains with each sweep of its age.
+            eps: The rounding unit of x.
+        """
+        period, kept, last = self.period, len(window.scales), points[-1]
+        before, now = index * period, (index + 1) * period
+        unit = vectors.normaliser(points[1].residual_norm)
 
-    images = vectors.after(x, window.images)
-    images = rings.push(images, num_pairs, vectors.stack(new_images))
-    return x, Window(residuals, images, scales[:kept], cosines[:kept, :kept], predicted)
+        rows = self._rows(points, unit)
+        residuals = rings.push(window.residuals, before, vectors.take(rows, slice(-1)))
+        products = rings.by_age(vectors.inner_products(residuals, rows), now)
+        # The first sweep has none before it to make its oldest pair with.
+        exists = (index > 0) | (np.arange(period) < period - 1)
+        noise = _NOISE * eps * unit * last.size
+        scales, cosines, rhs = _extend_gram(window, products, exists, noise)
+
+        ages = np.arange(self.length, dtype=unit.dtype) // period
+        ridge = _RIDGE * jnp.finfo(unit.dtype).eps + distrust * ages
+        solution = _solve_leading(cosines, rhs, ridge, scales > 0)
+        left = jnp.square(unit * last.residual_norm) - (solution * rhs).sum()
+        weights = solution * scales / unit
+
+        new_images = vectors.stack(_differences([point.gx for point in points], unit))
+        x = vectors.subtract(last.gx, vectors.combine(weights[:period], new_images))
+        older = rings.by_slot(weights[period:], before)
+        x = vectors.subtract(x, vectors.combine(older, window.images))
+        if not is_undamped(damping):
+            fitted = vectors.combine(rings.by_slot(weights, now), residuals)
+            x = vectors.add(x, vectors.subtract(last.residual, fitted), damping - 1)
+
+        return x, Window(
+            residuals,
+            rings.push(vectors.after(x, window.images), before, new_images),
+            scales[:kept],
+            cosines[:kept, :kept],
+            predicted=vectors.safe_sqrt(left) / unit,
+        )
+
+    def _rows(self, points: list[Point], unit: Array) -> Stack:
+        """Stack the new columns of Y, and then the last residual."""
+        residuals = [self.shorten(point.residual) for point in points]
+        if self.shorten is not unchanged:
+            residuals = vectors.stored(residuals)
+        last = vectors.scale(residuals[-1], unit)
+        return vectors.stored(vectors.stack([*_differences(residuals, unit), last]))
+
+
+def unchanged(vector: Vector) -> Vector:
+    return vector
 
 
 def _differences(rows: list[Vector], unit: Array) -> list[Vector]:

@@ -20,7 +20,7 @@ from jaxaap._linalg.space import Space
 from jaxaap._linalg.tracing import hoist_closure
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method, settings
-from jaxaap._methods.default import check_method, or_default
+from jaxaap._methods.default import check_method, or_fastest
 
 Operator = Callable[[Vector], Vector]
 
@@ -91,7 +91,7 @@ class Implicit:
         solution = run_to_tolerance(
             lambda u: (vectors.add(vectors.subtract(u, matrix(u)), rhs), None),
             rhs,
-            Stepper(or_default(self.method), space),
+            Stepper(or_fastest(self.method), space),
             Criteria(self.rtol, 0.0, max_evals, cap),
         )
         u = vectors.scale(solution.value, 1 / unit)

@@ -17,12 +17,12 @@ from jaxaap._drivers.loop import run_to_tolerance
 from jaxaap._drivers.status import Solution, report_failure
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._drivers.stopping import MAX_EVALS, Criteria
-from jaxaap._linalg.meshes import on_mesh_of, trace_map
+from jaxaap._linalg.meshes import check_independent, on_mesh_of, trace_map
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.tracing import as_pytree, detached, filtered_jit
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
-from jaxaap._methods.default import check_method, or_default
+from jaxaap._methods.default import check_method, or_fastest
 
 
 def solve(
@@ -117,8 +117,9 @@ def _solve(
     adjoint = adjoint or Implicit()
     settings = (method, criteria, adjoint)
     pure_g, parameters, start = trace_map(evaluate, space.to_vector(x0), settings)
-    stepper = Stepper(or_default(method), space, project)
+    stepper = Stepper(or_fastest(method), space, project)
     traced_g = partial(pure_g, parameters)
+    check_independent(traced_g, start)
     with on_mesh_of(start):
         solution = detached(
             lambda: run_to_tolerance(traced_g, start, stepper, criteria, progress)

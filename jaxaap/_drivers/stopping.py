@@ -40,7 +40,9 @@ class Criteria(NamedTuple):
             start.size, start.residual_norm
         )
         atol = vanishing if self.atol is None else cast(self.atol)
-        return Criteria(rtol, atol, self.max_evals, cast(self.cap))
+        # The count is an int32, which a budget such as infinity must not overflow.
+        max_evals = jnp.minimum(self.max_evals, 2**30).astype(jnp.int32)
+        return Criteria(rtol, atol, max_evals, cast(self.cap))
 
 
 class Candidate(NamedTuple):

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxaap._linalg.vectors import stored
+
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
     """Solve a system whose diagonal is near one; a pivot below eps gives a zero."""
@@ -34,7 +36,7 @@ def _eliminate(system: Array) -> Array:
         kept = pivot > jnp.finfo(system.dtype).eps
         row = jnp.where(kept, row / jnp.where(kept, pivot, 1), 0)
         # With its row and column set apart, the system is updated in place.
-        row, column = lax.optimization_barrier((row[None], column[:, None]))
+        row, column = stored((row[None], column[:, None]))
         return jnp.where(positions == j, row, system - column * row)
 
     return lax.fori_loop(0, size, clear_column, system)[:, -1]

@@ -36,6 +36,11 @@ def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
 
 
+def stored(tree: Tree) -> Tree:
+    """Return `tree`, computed once. XLA would compute it anew for each reader."""
+    return lax.optimization_barrier(tree)
+
+
 def after(earlier: Any, tree: Tree) -> Tree:
     """Return `tree`, but only once `earlier` has been computed.
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxaap._blocks import checks
 from jaxaap._blocks.mix import gain, mix_sweep
 from jaxaap._blocks.sweep import Point
-from jaxaap._blocks.window import Window, mix_window
+from jaxaap._blocks.window import WindowMix, unchanged
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Damping, Method, damping_at, settings
@@ -60,8 +60,11 @@ class AAP(Method):
     def _sweep_length(self) -> int:
         return self.m + 1
 
+    def _window_mix(self, length: int) -> WindowMix:
+        return WindowMix(length, self._sweep_length, unchanged)
+
     def _init(self, x: Vector) -> Any:
-        return () if self.window is None else Window.empty(x, self.window, self.m + 1)
+        return () if self.window is None else self._window_mix(self.window).init(x)
 
     def _forget(self, memory: Any, condition: Array) -> Any:
         return memory if self.window is None else memory.forget(condition)
@@ -76,8 +79,8 @@ class AAP(Method):
         points = [context.previous]
         points += [vectors.take(sweep, i) for i in range(self.m + 1)]
         distrust = _distrust(memory.predicted, *points[:2]) if self.adaptive else 0.0
-        x, memory = mix_window(
-            memory, points, context.index, self.window, damping, distrust, context.eps
+        x, memory = self._window_mix(self.window).step(
+            memory, points, context.index, damping, distrust, context.eps
         )
         return x, memory, gain(memory.predicted, points[1].residual_norm)
 

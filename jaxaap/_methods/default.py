@@ -2,10 +2,25 @@
 
 from typing import Any
 
+import jax
+
+from jaxaap._blocks.window import WindowMix
+from jaxaap._linalg.folding import fold
 from jaxaap._methods.aap import AAP
-from jaxaap._methods.base import Method
+from jaxaap._methods.base import Method, settings
 
 DEFAULT = AAP(m=2, window=12, safeguard=True, adaptive=True)
+
+
+@settings
+class FoldedAAP(AAP):
+    """AAP that fits folded residuals, which halves the cost of a long state's history.
+
+    It cannot damp, because it does not keep the residuals whole.
+    """
+
+    def _window_mix(self, length: int) -> WindowMix:
+        return WindowMix(length, self._sweep_length, fold)
 
 
 def check_method(method: Any) -> None:
@@ -17,3 +32,11 @@ def check_method(method: Any) -> None:
 
 def or_default(method: Method | None) -> Method:
     return DEFAULT if method is None else method
+
+
+def or_fastest(method: Method | None) -> Method:
+    """Like `or_default`, for a solve of which only the checked answer is seen."""
+    # Folding would move a sharded state between devices.
+    if method is None and jax.device_count() == 1:
+        return FoldedAAP(**vars(DEFAULT))
+    return or_default(method)

@@ -1,0 +1,43 @@
+"""A cheap linear map that shortens long vectors and nearly keeps inner products.
+
+A long leaf is cut into equal pieces, which are added with a pseudo-random sign for
+each entry: a CountSketch. Far-apart entries share a sum, so a vector that is confined
+to one region loses nothing.
+"""
+
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxaap._linalg.vectors import Vector
+
+_MOST_PIECES = 8
+# Fitting w columns on k sums adds about w / k to the squared residual.
+_FEWEST_SUMS = 8192
+
+
+def fold(vector: Vector) -> Vector:
+    """Shorten the long leaves. They are flattened, so they should not be sharded."""
+    return [part for leaf in vector for part in _fold_leaf(leaf)]
+
+
+def _fold_leaf(leaf: Array) -> list[Array]:
+    if jax.export.is_symbolic_dim(leaf.size) or leaf.size < 2 * _FEWEST_SUMS:
+        return [leaf]
+    count = min(leaf.size // _FEWEST_SUMS, _MOST_PIECES)
+    flat, length = leaf.ravel(), leaf.size // count
+    bits = _scramble(lax.iota(jnp.uint32, length))
+    pieces = (flat[i * length : (i + 1) * length] for i in range(count))
+    signed = (jnp.where(bits & (1 << i) > 0, u, -u) for i, u in enumerate(pieces))
+    rest = flat[count * length :]
+    return [reduce(jnp.add, signed), *([rest] if rest.size else [])]
+
+
+def _scramble(index: Array) -> Array:
+    """Hash integers by multiplying with an odd number and shifting, twice."""
+    for _ in range(2):
+        index *= jnp.uint32(0x9E3779B1)
+        index ^= index >> 16
+    return index
