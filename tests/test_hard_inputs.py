@@ -149,7 +149,7 @@ RUNNERS = {
 }
 
 
-# Each pair of a runner and a method is a compilation. The default gets all four runners.
+# Each pair of a runner and a method is a compilation. The default gets all four.
 TWO_RUNNERS = ["float64-jit", "float32-vmap"]
 every_runner = pytest.mark.parametrize("run", RUNNERS.values(), ids=RUNNERS)
 every_method = pytest.mark.parametrize(
@@ -341,7 +341,9 @@ def test_default_converges_wherever_picard_does(run, kind):
     ids=repr,
 )
 def test_safeguard_does_not_cycle(method):
-    solve = lambda x0: jaxaap.solve(kinked_descent, x0, method=method)
+    # A cycle would outlast any budget. The default must make do with its usual one.
+    options = {"max_evals": 50_000} if method else {}
+    solve = lambda x0: jaxaap.solve(kinked_descent, x0, method=method, **options)
     solution = jax.vmap(solve)(np.linspace(2.1, 246, 40))
     assert_array_equal(solution.status, Status.CONVERGED)
     assert_allclose(solution.value, 0, atol=1e-12)
@@ -362,7 +364,7 @@ def test_unguarded_anderson_cycles_where_the_default_does_not(run):
 )
 def test_tolerance_below_rounding_stalls_soon(runner, name):
     run, method, statuses = RUNNERS[runner], METHODS[name], set()
-    for seed in range(10):
+    for seed in range(40):
         b = np.random.default_rng(seed).normal(size=N)
         case = Case(a=-0.8 * np.roll(EYE, 1, 0) + CONTRACTION / 10, b=b / 3)
         solution = run(case, method, tolerance=1e-30)

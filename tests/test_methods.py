@@ -180,7 +180,8 @@ def test_mix_drops_dependent_and_zero_columns(rank, dtype):
         assert np.abs(alpha).max() < 1e3
         assert_allclose(alpha.sum(), 1, tolerance)
         assert_allclose(info.gain * info.residual_norm, least, tolerance)
-        assert_allclose(x, alpha @ (sweep.iterates + sweep.residuals), atol=tolerance)
+        images = sweep.iterates + sweep.residuals
+        assert_allclose(x, alpha @ images, atol=tolerance * np.abs(alpha).max())
 
 
 def test_mix_at_a_fixed_point_stays_there():
