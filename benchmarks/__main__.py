@@ -89,8 +89,6 @@ def main(argv: list[str] | None = None) -> None:
 if __name__ == "__main__":
     # A program read from disk would pass for a fast compilation.
     jax.config.update("jax_enable_compilation_cache", False)
-    # JAX prints a traceback for each adjoint of Optimistix that fails in screening.
-    logging.getLogger("jax._src.callback").setLevel(logging.CRITICAL)
     progress = logging.getLogger("benchmarks")
     progress.addHandler(logging.StreamHandler())
     progress.setLevel(logging.INFO)

@@ -5,6 +5,7 @@ machine is doing, so the ranking can be kept from one run to the next.
 """
 
 import dataclasses
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -25,6 +26,9 @@ _CUT_OFF = 1.5
 _REPEATS = 2
 # Settings of one kind run close, and one noisy time must not decide among them.
 _PLACES = {"JAXopt Anderson": 3, "textbook": 2}
+
+# JAX prints a traceback for each adjoint of Optimistix that fails.
+logging.getLogger("jax._src.callback").setLevel(logging.CRITICAL)
 
 
 def _seconds(run: Callable[[], Any], check: Check) -> float:

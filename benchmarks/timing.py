@@ -12,7 +12,7 @@ from benchmarks.cases import Case
 from benchmarks.solvers import Scipy, Solver
 
 SHORTEST_SAMPLE = 0.05
-LONGEST_SAMPLING = 4.0
+LONGEST_SAMPLING = 3.0
 
 
 class Program(NamedTuple):

@@ -1,11 +1,12 @@
 """Run time on cheap maps, against the fastest peer setting that converges."""
 
 import logging
+from functools import partial
 from statistics import geometric_mean
 
 import jax
 
-from benchmarks import contest, gradients, screening, settings
+from benchmarks import contest, gradients, parallel, screening, settings
 from benchmarks.contest import LIBRARIES, TEXTBOOK, Prefix, Row, fastest, speed_up
 from benchmarks.options import Options
 from benchmarks.report import Report, Target
@@ -43,12 +44,18 @@ def _row(workload: Workload, options: Options) -> Row:
 
 
 def measure(options: Options) -> list[Row]:
-    return [
-        _row(workload, options)
+    wanted = [
+        workload
         for workload in WORKLOADS
         if options.only in workload.name
         and (workload.name in _QUICK or not options.quick)
     ]
+    if not options.quick:
+        # Fill the cache on all cores first, so that nothing runs beside the timing.
+        screened = [workload for workload in wanted if not workload.smaller]
+        for _ in parallel.each(partial(_peers, options=options), screened):
+            logging.getLogger(__name__).info("a workload is screened")
+    return [_row(workload, options) for workload in wanted]
 
 
 def _comparison(rows: list[Row], rivals: Prefix) -> tuple[str, bool]:

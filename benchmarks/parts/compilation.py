@@ -55,11 +55,13 @@ def measure(options: Options) -> dict[str, Any]:
         ),
     }
     names = list(programs)[: 1 if options.quick else None]
+    names = [name for name in names if options.only in name]
+    if not names:
+        return {}
     return {
         "seconds": {
             name: _compile_seconds(*programs[name], options.rounds - 1)
             for name in names
-            if options.only in name
         },
         "default traces": traces(settings.DEFAULT),
         "AAP traces": [
@@ -73,10 +75,7 @@ def report(results: dict[str, Any]) -> Report:
     lines = [
         (name, *pair, pair[0] / pair[1]) for name, pair in results["seconds"].items()
     ]
-    ratios, counts = (
-        [line[-1] for line in lines] or [float("nan")],
-        results["AAP traces"],
-    )
+    ratios, counts = [line[-1] for line in lines], results["AAP traces"]
     targets = [
         Target(
             "Compile time",

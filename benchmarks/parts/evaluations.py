@@ -1,16 +1,12 @@
 """Problems solved and evaluations needed, on the suite."""
 
-import itertools
 import logging
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import groupby
 from statistics import geometric_mean
 from typing import Any
 
-import jax
-from threadpoolctl import threadpool_limits
-
-from benchmarks import counting, settings, suite
+from benchmarks import counting, parallel, settings, suite
 from benchmarks.cache import PeerCache
 from benchmarks.cases import Case
 from benchmarks.options import Options
@@ -56,31 +52,20 @@ def _row(case: Case, options: Options) -> Row:
     }
 
 
-def _family_rows(names: frozenset[str], options: Options) -> list[Row]:
-    # Idle BLAS threads spin, and the other cores have families of their own to do.
-    with threadpool_limits(1):
-        rows = [_row(case, options) for case in suite.cases(names)]
-    jax.clear_caches()  # A thousand live programs exhaust the process's mappings.
-    return rows
+def _rows(names: frozenset[str], options: Options) -> list[Row]:
+    return [_row(case, options) for case in suite.cases(names)]
 
 
 def measure(options: Options) -> list[Row]:
-    """Count family by family. Nothing is timed, so every core may work."""
     names = frozenset(suite.PROBLEMS) if options.held_out else suite.TUNING
     names = _QUICK if options.quick else names
-    families = {
-        family: frozenset(members)
-        for family, members in itertools.groupby(
-            sorted(name for name in names if options.only in name), suite.family_of
-        )
-    }
+    wanted = sorted(name for name in names if options.only in name)
+    # A family stays together, because its problems share compiled solvers.
+    families = [frozenset(group) for _, group in groupby(wanted, suite.family_of)]
     rows = []
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        each = map if options.quick or len(families) < 2 else pool.map
-        results = each(_family_rows, families.values(), itertools.repeat(options))
-        for family, family_rows in zip(families, results, strict=True):
-            logging.getLogger(__name__).info("counted %s", family)
-            rows += family_rows
+    for family in parallel.each(partial(_rows, options=options), families):
+        rows += family
+        logging.getLogger(__name__).info("%d cases counted", len(rows))
     return rows
 
 

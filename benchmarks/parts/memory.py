@@ -1,13 +1,12 @@
 """Temporary memory of a solve and of its gradient, by the compiler's analysis."""
 
 import dataclasses
+import itertools
 from typing import Any
 
-from benchmarks import gradients, settings, timing, workloads
-from benchmarks.cases import Case
+from benchmarks import gradients, parallel, settings, timing, workloads
 from benchmarks.options import Options
 from benchmarks.report import Report, Target, table
-from benchmarks.solvers import Solver
 from jaxaap._methods.default import DEFAULT
 
 Row = dict[str, Any]
@@ -15,29 +14,24 @@ _SIDES = {"1e5": 316, "1e6": 1000}
 _BUDGETS = (100, 10_000)
 
 
-def _states(solver: Solver, case: Case, budget: int) -> float:
+def _row(size: tuple[str, int]) -> Row:
+    unknowns, budget = size
+    case = workloads.stencil(_SIDES[unknowns], "slow")
     case = dataclasses.replace(case, budget=budget)
-    return timing.solve_program(solver, case).temporary_states
+    solvers = {
+        "solve": settings.DEFAULT,
+        "gradient": gradients.Differentiated(settings.DEFAULT),
+        "JAXopt": settings.JAXOPT_TUNED,
+    }
+    return {"unknowns": unknowns, "budget": budget, "window": DEFAULT.window} | {
+        key: timing.solve_program(solver, case).temporary_states
+        for key, solver in solvers.items()
+    }
 
 
 def measure(options: Options) -> list[Row]:
-    rows = []
-    for unknowns, side in _SIDES.items():
-        case = workloads.stencil(side, "slow")
-        rows += [
-            {
-                "unknowns": unknowns,
-                "budget": budget,
-                "window": DEFAULT.window,
-                "solve": _states(settings.DEFAULT, case, budget),
-                "gradient": _states(
-                    gradients.Differentiated(settings.DEFAULT), case, budget
-                ),
-                "JAXopt": _states(settings.JAXOPT_TUNED, case, budget),
-            }
-            for budget in (_BUDGETS[:1] if options.quick else _BUDGETS)
-        ]
-    return rows
+    sizes = list(itertools.product(_SIDES, _BUDGETS))[: 1 if options.quick else None]
+    return list(parallel.each(_row, [one for one in sizes if options.only in one[0]]))
 
 
 def report(rows: list[Row]) -> Report:
