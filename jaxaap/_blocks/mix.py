@@ -12,6 +12,9 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.least_squares import least_squares
 from jaxaap._linalg.vectors import Stack, Vector
 
+# The rounding in a few differences of residuals, in units of eps.
+_ROUNDING = 16
+
 
 class Pairs(NamedTuple):
     """Differences between successive evaluations, newest first."""
@@ -45,7 +48,8 @@ def mix(
     unit = vectors.normaliser(scale)
     append = lambda rows, row: unit * jnp.concatenate([rows, row[None]])
     rows = jax.tree.map(append, pairs.residuals, last.residual)
-    weights, mixed_norm = least_squares(rows, noise=unit * last.size * eps)
+    noise = eps * (last.size + _ROUNDING * (scale + last.residual_norm))
+    weights, mixed_norm = least_squares(rows, unit * noise)
     return extrapolate(pairs, weights, last, damping), weights, mixed_norm / unit
 
 

@@ -9,7 +9,7 @@ zero, until only plain iterations are left: that is what rules out cycles.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point
 
@@ -40,8 +40,13 @@ class Safeguard(NamedTuple):
 
     def after(self, last: Point, is_new: Array) -> "Safeguard":
         """Set the limit for a point that is extrapolated from `last`."""
+        last = lax.stop_gradient(last)
         is_record = last.residual_norm < _RECORD * self.record
-        growth = jnp.where(is_record, _GROWTH, _DECAY * self.growth)
+        # An allowance that has run out is earned back by halving the residual.
+        earned = jnp.maximum(self.growth, 1) * self.record
+        is_restored = earned >= 2 * last.residual_norm
+        restored = jnp.where(is_restored, _GROWTH, earned / last.residual_norm)
+        growth = jnp.where(is_record, restored, _DECAY * self.growth)
         # The step after a rejection is a plain one: to reject it would be to repeat it.
         largest = jnp.finfo(growth.dtype).max
         limit = jnp.minimum(growth * last.residual_norm, largest)

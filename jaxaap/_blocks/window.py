@@ -25,6 +25,8 @@ from jaxaap._linalg.vectors import Stack, Vector
 _RIDGE = 8
 # A pair is dropped if its residuals differ by less than this times eps * norm(x).
 _NOISE = 0.1
+# A sweep whose residual grows by more than this is extrapolated from its start.
+_EXPANSION = 4
 
 
 class Window(NamedTuple):
@@ -80,31 +82,35 @@ class WindowMix:
             distrust: The ridge that a pair gains with each sweep of its age.
             eps: The rounding unit of x.
         """
-        period, kept, last = self.period, len(window.scales), points[-1]
+        period, kept = self.period, len(window.scales)
         before, now = index * period, (index + 1) * period
-        unit = vectors.normaliser(points[1].residual_norm)
+        first, last = points[1], points[-1]
+        unit = vectors.normaliser(first.residual_norm)
+        # Any point will do to extrapolate from, but rounding grows with its residual.
+        is_calm = last.residual_norm <= _EXPANSION * first.residual_norm
+        base = vectors.select(is_calm, last, first)
 
-        rows = self._rows(points, unit)
+        rows = self._rows(points, is_calm, unit)
         residuals = rings.push(window.residuals, before, vectors.take(rows, slice(-1)))
         products = rings.by_age(vectors.inner_products(residuals, rows), now)
         # The first sweep has none before it to make its oldest pair with.
         exists = (index > 0) | (np.arange(period) < period - 1)
-        noise = _NOISE * eps * unit * last.size
+        noise = _NOISE * eps * unit * base.size
         scales, cosines, rhs = _extend_gram(window, products, exists, noise)
 
         ages = np.arange(self.length, dtype=unit.dtype) // period
         ridge = _RIDGE * jnp.finfo(unit.dtype).eps + distrust * ages
         solution = _solve_leading(cosines, rhs, ridge, scales > 0)
-        left = jnp.square(unit * last.residual_norm) - (solution * rhs).sum()
+        left = jnp.square(unit * base.residual_norm) - (solution * rhs).sum()
         weights = solution * scales / unit
 
         new_images = vectors.stack(_differences([point.gx for point in points], unit))
-        x = vectors.subtract(last.gx, vectors.combine(weights[:period], new_images))
+        x = vectors.subtract(base.gx, vectors.combine(weights[:period], new_images))
         older = rings.by_slot(weights[period:], before)
         x = vectors.subtract(x, vectors.combine(older, window.images))
         if not is_undamped(damping):
             fitted = vectors.combine(rings.by_slot(weights, now), residuals)
-            x = vectors.add(x, vectors.subtract(last.residual, fitted), damping - 1)
+            x = vectors.add(x, vectors.subtract(base.residual, fitted), damping - 1)
 
         return x, Window(
             residuals,
@@ -114,13 +120,13 @@ class WindowMix:
             predicted=vectors.safe_sqrt(left) / unit,
         )
 
-    def _rows(self, points: list[Point], unit: Array) -> Stack:
-        """Stack the new columns of Y, and then the last residual."""
+    def _rows(self, points: list[Point], is_calm: Array, unit: Array) -> Stack:
+        """Stack the new columns of Y, and then the residual to fit."""
         residuals = [self.shorten(point.residual) for point in points]
         if self.shorten is not unchanged:
             residuals = vectors.stored(residuals)
-        last = vectors.scale(residuals[-1], unit)
-        return vectors.stored(vectors.stack([*_differences(residuals, unit), last]))
+        base = vectors.scale(vectors.select(is_calm, residuals[-1], residuals[1]), unit)
+        return vectors.stored(vectors.stack([*_differences(residuals, unit), base]))
 
 
 def unchanged(vector: Vector) -> Vector:
@@ -141,7 +147,7 @@ def _extend_gram(
     """Return the scales, the cosines and the right-hand side, with the new columns.
 
     `products` has a row for each column of Y, newest first. It holds the products with
-    the new columns, and then with the last residual.
+    the new columns, and then with the residual to fit.
     """
     period = len(exists)
     squares = jnp.stack([products[i, i] for i in range(period)])

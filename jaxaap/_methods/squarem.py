@@ -55,5 +55,5 @@ class SQUAREM(Method):
         length = jnp.clip(jnp.where(is_resolved, ratio, 1), 1, bound)
         x = vectors.add(vectors.add(first.x, r, 2 * length), v, length**2)
         mixed_norm = vectors.norm(vectors.add(r, v, length), first.residual_norm)
-        bound = jnp.where(is_resolved & (ratio >= bound), _GROWTH * bound, bound)
+        bound = jnp.where(length == bound, _GROWTH * bound, bound)
         return x, bound, gain(mixed_norm, sweep.residual_norm[0])
