@@ -247,7 +247,7 @@ def test_backward_function_on_the_host_gives_reverse_mode_alone():
     with pytest.raises(TypeError, match="rules out second derivatives"):
         jax.grad(jax.grad(function))(0.5)
     with pytest.raises(Exception, match="Give the function a custom_jvp"):
-        jax.jacfwd(function)(0.5).block_until_ready()
+        jax.jvp(function, (0.5,), (1.0,))[1].block_until_ready()
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])

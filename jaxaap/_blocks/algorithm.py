@@ -123,8 +123,7 @@ def aa_mix(sweep: Sweep, damping: ArrayLike = 1.0) -> tuple[PyTree, MixInfo]:
     Returns:
         The next point and a `MixInfo`.
     """
-    checks.check_at_least(damping, "damping")
-    checks.check_scalar(damping, "damping")
+    checks.check_number(damping, "damping")
     return _aa_mix(as_floating(sweep, "sweep"), damping)
 
 

@@ -21,7 +21,7 @@ def check_size(value: Any, name: str, least: int = 1) -> None:
 
 def check_at_least(value: Any, name: str, least: int = 0) -> None:
     """Require real numbers of at least `least`, as far as they are known yet."""
-    if value is None or is_traced(value):
+    if is_traced(value):
         return
     array = np.asarray(value)
     if array.dtype.kind in "cOSU":
@@ -36,6 +36,16 @@ def check_scalar(value: Any, name: str) -> None:
             f"{name} must be a scalar, but has the shape {np.shape(value)}. "
             "Use jax.vmap to try several values."
         )
+
+
+def check_optional_function(value: Any, name: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be None or a function of x, not {value!r}.")
+
+
+def check_number(value: Any, name: str, least: int = 0) -> None:
+    check_at_least(value, name, least)
+    check_scalar(value, name)
 
 
 def check_map(g: Any, args: Any) -> None:

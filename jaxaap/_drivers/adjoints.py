@@ -54,8 +54,10 @@ class Implicit:
 
     def __post_init__(self) -> None:
         check_method(self.method)
-        checks.check_at_least(self.rtol, "rtol")
-        checks.check_at_least(self.max_evals, "max_evals", least=1)
+        if self.rtol is not None:
+            checks.check_at_least(self.rtol, "rtol")
+        if self.max_evals is not None:
+            checks.check_at_least(self.max_evals, "max_evals", least=1)
 
     def _hoisted(self) -> tuple[Callable[[Any], "Implicit"], Any]:
         """Return `rebuild, values`, where `rebuild` closes over no tracer."""

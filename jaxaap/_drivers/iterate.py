@@ -73,6 +73,8 @@ def iterate(
     """
     checks.check_map(g, args)
     checks.check_size(num_steps, "num_steps", least=0)
+    checks.check_optional_function(project, "project")
+    checks.check_optional_function(record, "record")
     check_method(method)
     g, project, record = map(as_pytree, (g, project, record))
     x0 = as_floating(x0, "x0")

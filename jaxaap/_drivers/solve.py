@@ -72,13 +72,11 @@ def solve(
     """
     checks.check_map(g, args)
     check_method(method)
-    for name, value, least in [
-        ("rtol", rtol, 0),
-        ("atol", atol, 0),
-        ("max_evals", max_evals, 1),
-    ]:
-        checks.check_at_least(value, name, least)
-        checks.check_scalar(value, name)
+    checks.check_optional_function(project, "project")
+    checks.check_number(max_evals, "max_evals", least=1)
+    for name, tolerance in [("rtol", rtol), ("atol", atol)]:
+        if tolerance is not None:
+            checks.check_number(tolerance, name)
     if adjoint is not None and not isinstance(adjoint, Adjoint):
         raise TypeError(
             f"adjoint must be jaxaap.Implicit() or jaxaap.Phantom(), not {adjoint!r}."

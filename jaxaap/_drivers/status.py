@@ -29,6 +29,13 @@ class Status(enum.IntEnum):
     NON_FINITE = 2
     STALLED = 3
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Let `Status(solution.status)` take the array."""
+        if isinstance(value, Array | np.ndarray) and not value.ndim:
+            return cls(value.item())
+        return None
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -12,9 +12,11 @@ import jax
 from jax import Array, lax
 from jax.sharding import AbstractMesh, get_abstract_mesh, reshard
 
-from jaxaap._linalg.tracing import hoist_closure
+from jaxaap._linalg.tracing import equations, hoist_closure
 
 Tree = TypeVar("Tree")
+
+_COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter")
 
 
 def typed_mesh(tree: Any) -> AbstractMesh | None:
@@ -36,7 +38,7 @@ def varying_like(tree: Tree, sources: Any) -> Tree:
     mesh = typed_mesh(sources)
     if mesh is None:
         return tree
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(sources)))
+    axes = _varying_axes(sources)
 
     def cast(leaf: Array) -> Array:
         sharding = jax.typeof(leaf).sharding
@@ -49,8 +51,28 @@ def varying_like(tree: Tree, sources: Any) -> Tree:
     return jax.tree.map(cast, tree)
 
 
-def _varying_axes(leaf: Array) -> frozenset:
-    return jax.typeof(leaf).manual_axis_type.varying
+def unvarying_like(tree: Tree, model: Any) -> Tree:
+    """Mark `tree`, whose copies are equal, as varying only where `model` does."""
+    surplus = tuple(sorted(_varying_axes(tree) - _varying_axes(model), key=str))
+    return lax.pmean(tree, surplus) if surplus else tree
+
+
+def _varying_axes(tree: Any) -> frozenset:
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(t.manual_axis_type.varying for t in types))
+
+
+def check_independent(g: Callable[[Tree], Any], x: Tree) -> None:
+    """Refuse a map that would wait for ever on a device whose solve has ended."""
+    axes = _varying_axes(x)
+    for eqn in equations(g, x) if axes else ():
+        names = jax.tree.leaves([eqn.params.get(key) for key in ("axes", "axis_name")])
+        if eqn.primitive.name.startswith(_COLLECTIVES) and not axes.isdisjoint(names):
+            raise ValueError(
+                f"Under shard_map each device solves for its own x, but g communicates "
+                f"({eqn.primitive.name}) over {names}. To solve for one sharded state, "
+                "call solve outside shard_map, and use shard_map inside g."
+            )
 
 
 def trace_map(
@@ -80,7 +102,8 @@ def trace_map(
         return varying_like(jax.tree.map(_sharded_like, image, x), x), extra
 
     with on_mesh_of(sources):
-        x = varying_like(jax.tree.map(place, x, pure(constants, x)[0]), sources)
+        image, _ = pure(constants, x)
+        x = varying_like(jax.tree.map(place, x, image), (x, image, settings))
         return *hoist_closure(conforming_g, x), x
 
 

@@ -2,12 +2,13 @@
 
 import inspect
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn, subjaxprs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,6 +30,15 @@ def hoist_closure(function: Callable[[Any], Any], example: Any) -> tuple[Any, li
         return structure.unflatten(outputs)
 
     return pure, list(closed.consts)
+
+
+def equations(function: Callable[[Any], Any], example: Any) -> Iterator[JaxprEqn]:
+    """Yield the operations that `function` is made of, at any depth."""
+    pending = [jax.make_jaxpr(function)(example).jaxpr]
+    while pending:
+        jaxpr = pending.pop()
+        pending += subjaxprs(jaxpr)
+        yield from jaxpr.eqns
 
 
 def detached(function: Callable[[], Any]) -> Any:
