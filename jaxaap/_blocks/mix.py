@@ -12,9 +12,6 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.least_squares import least_squares
 from jaxaap._linalg.vectors import Stack, Vector
 
-# The rounding in a few differences of residuals, in units of eps.
-_ROUNDING = 16
-
 
 class Pairs(NamedTuple):
     """Differences between successive evaluations, newest first."""
@@ -48,7 +45,7 @@ def mix(
     unit = vectors.normaliser(scale)
     append = lambda rows, row: unit * jnp.concatenate([rows, row[None]])
     rows = jax.tree.map(append, pairs.residuals, last.residual)
-    noise = eps * (last.size + _ROUNDING * (scale + last.residual_norm))
+    noise = eps * (last.size + scale + last.residual_norm)
     weights, mixed_norm = least_squares(rows, unit * noise)
     return extrapolate(pairs, weights, last, damping), weights, mixed_norm / unit
 

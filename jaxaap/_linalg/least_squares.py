@@ -23,7 +23,8 @@ def least_squares(rows: Stack, noise: Array) -> tuple[Array, Array]:
 
     Args:
         rows: The columns of the matrix, then the right-hand side, of moderate scale.
-        noise: A column is dropped if it lies this close to the span of earlier ones.
+        noise: The error in a column. One that adds only error to those before it is
+            dropped.
 
     Returns:
         The coefficients, zero for dropped columns, and the norm of the residual.
@@ -37,15 +38,17 @@ def least_squares(rows: Stack, noise: Array) -> tuple[Array, Array]:
 
     basis = vectors.transform(weights, rows)
     metric = vectors.inner_products(basis, basis)
-    floors = jnp.maximum(rounding * shift, jnp.square(lax.stop_gradient(noise)))
-    weights, _, remainder = _gram_schmidt(coordinates, metric, floors)
+    noise = lax.stop_gradient(noise)
+    weights, _, remainder = _gram_schmidt(coordinates, metric, rounding * shift, noise)
     return -weights[-1, :-1], vectors.safe_sqrt(remainder)
 
 
 def _gram_schmidt(
-    rows: Array, metric: Array, floors: Array
+    rows: Array, metric: Array, floors: Array, noise: Array | float = 0.0
 ) -> tuple[Array, Array, Array]:
     """Orthogonalise `rows` in `metric`, passing over squared lengths below `floors`.
+
+    So is a row that is no longer than the `noise` of the rows that it is made of.
 
     Returns:
         The unit lower triangular W that makes W @ rows orthogonal, its inverse, and
@@ -62,7 +65,7 @@ def _gram_schmidt(
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         rows, weights = carry
         products = products_with(rows[j], rows)
-        kept = products[j] > floors[j]
+        kept = products[j] > floors[j] + jnp.square(noise * weights[j]).sum()
         shares = products / jnp.where(kept, products[j], 1)
         shares = jnp.where(kept & (positions > j), shares, 0)
         rows -= jnp.outer(shares, rows[j])
