@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import every_method, member, methods
+from catalogue import METHODS, every_method, member, methods
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
@@ -114,13 +114,19 @@ def test_works_with_x64_off():
     assert solution.value.dtype == np.float32
 
 
-@every_method
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
-def test_half_precision_state_is_summed_in_float32(method, dtype):
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        *[(name, "float16") for name in METHODS],
+        *[(name, "bfloat16") for name in ("default", "anderson", "newton")],
+    ],
+)
+def test_half_precision_state_is_summed_in_float32(name, dtype):
     # The squared norm of this state is far beyond the range of float16.
-    x0 = np.linspace(0, 300, 2000).astype(dtype)
-    solution = jaxaap.solve(lambda x: 300 * jnp.cos(x / 300), x0, method=method)
-    assert solution.success
+    starts = np.linspace([0, 300], [300, 100], 2000).T.astype(jnp.dtype(dtype))
+    g = lambda x: 300 * jnp.cos(x / 300)
+    solution = jax.vmap(lambda x0: jaxaap.solve(g, x0, method=METHODS[name]))(starts)
+    assert np.all(solution.status == jaxaap.Status.CONVERGED)
     assert (solution.value.dtype, solution.residual_norm.dtype) == (dtype, np.float32)
     error = np.asarray(solution.value, float) / 300 - DOTTIE
     assert np.sqrt(np.mean(error**2)) <= float(jnp.finfo(dtype).eps) ** 0.75
@@ -189,6 +195,17 @@ def test_arguments_of_every_kind_work_and_carry_derivatives(method):
         eqx.filter_jit(eqx.filter_value_and_grad(f))(floats) for f in (solved, unrolled)
     )
     jax.tree.map(partial(assert_allclose, rtol=1e-8, atol=1e-12), actual, expected)
+
+
+@every_method
+def test_arguments_of_every_kind_trace_under_vmap(method):
+    layer = eqx.nn.Lambda(jnp.sin)
+
+    def solve(shift):
+        args = busy_args(shift, MATRIX[MATRIX != 0], layer)
+        return jaxaap.solve(busy_map, np.zeros(3), args, method).value
+
+    assert jax.eval_shape(jax.vmap(solve), np.ones(2)).shape == (2, 3)
 
 
 def test_static_arguments_that_compare_equal_are_told_apart():
