@@ -135,7 +135,7 @@ def test_the_state_of_a_sharded_point_is_sharded(axis_type):
         states.append(state)
     large = [leaf for leaf in jax.tree.leaves(states) if x.size in leaf.shape]
     assert large and not any(leaf.is_fully_replicated for leaf in large)
-    assert_allclose(x[:SIZE], run(None, np.cos, START, 4)[1], rtol=1e-8)
+    assert_allclose(np.asarray(x)[:SIZE], run(None, np.cos, START, 4)[1], rtol=1e-8)
 
 
 def test_one_compilation_serves_a_loop_that_donates_its_state():

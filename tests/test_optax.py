@@ -140,7 +140,7 @@ def test_extra_arguments_reach_the_inner_optimizer():
 
 def test_a_mix_outside_the_domain_does_not_poison_the_inner_state():
     entropy = lambda x: (x * jnp.log(x / 1e-2) - x).sum()
-    inner = optax.sgd(0.01, momentum=0.1)
+    inner = optax.sgd(0.01, momentum=0.0)  # It forgets all but a NaN.
     optimizer = accelerate(inner, jaxaap.AAP(m=1, safeguard=True))
     path, _ = train(optimizer, jnp.array([1.0]), 300, entropy)
     assert path.min() < 0
