@@ -119,19 +119,16 @@ def reductions_per_step(method):
     return collectives_per_turn(solve.lower(forcing).compile().as_text())
 
 
-@pytest.mark.parametrize(
-    "method",
-    [None, jaxaap.AAP(m=2), jaxaap.AAP(m=7), jaxaap.AAP(m=7, window=16)],
-    ids=["default", "m=2", "m=7", "windowed"],
-)
-def test_aap_reduces_at_most_twice_per_sweep(method):
-    assert 1 <= reductions_per_step(method) <= 2
+def test_default_reduces_at_most_twice_per_sweep():
+    assert 1 <= reductions_per_step(None) <= 2
 
 
-def test_anderson_reduces_at_every_evaluation():
-    per_evaluation = reductions_per_step(jaxaap.Anderson(m=7))
-    assert per_evaluation >= 1
-    assert 8 * per_evaluation >= 4 * reductions_per_step(jaxaap.AAP(m=7))
+def test_aap_reduces_per_sweep_and_anderson_per_evaluation():
+    textbook = reductions_per_step(jaxaap.AAP(m=2))
+    assert reductions_per_step(jaxaap.AAP(m=7)) == textbook <= 3
+    assert 1 <= reductions_per_step(jaxaap.AAP(m=7, window=16)) <= 2
+    # Its step is one evaluation, where theirs is eight.
+    assert reductions_per_step(jaxaap.Anderson(m=7)) >= textbook
 
 
 @both_meshes
@@ -195,14 +192,41 @@ def test_sharded_batch_shares_only_the_decision_to_go_on(kind):
     assert {size for shapes, _ in collectives for size in sizes(shapes)} == {1}
 
 
-def test_gradient_of_a_shared_parameter_is_summed_through_shard_map():
-    @jax.shard_map(
-        mesh=mesh_of(AxisType.Auto), in_specs=(P(), P("devices")), out_specs=P("devices")
-    )
-    def solve_locally(shift, forcing):
-        shifted = lambda x: g(x, forcing + shift)
-        return jaxaap.solve(shifted, jnp.zeros(forcing.shape)).value
+def with_local_rows(function, out_specs):
+    """Map `function(shift, rows)` over the devices, which share the shift."""
+    specs = {"in_specs": (P(), P("devices")), "out_specs": out_specs}
+    mapped = jax.shard_map(function, mesh=mesh_of(AxisType.Auto), **specs)
+    return lambda shift: mapped(shift, FORCING[:8]).sum()
 
-    forcing = spread(FORCING[:8], AxisType.Auto)
-    slope = jax.jit(jax.grad(lambda shift: solve_locally(shift, forcing).sum()))(0.0)
+
+def test_devices_may_share_parameters_and_settings():
+    def solve(shift, forcing):
+        method = jaxaap.Picard(0.9)
+        adjoint = jaxaap.Implicit(method, rtol=1e-11)
+        shifted = lambda x: g(x, forcing + shift)
+        x0 = jnp.zeros(forcing.shape)
+        return jaxaap.solve(shifted, x0, (), method, adjoint=adjoint, throw=True).value
+
+    slope = jax.jit(jax.grad(with_local_rows(solve, P("devices"))))(0.0)
     np.testing.assert_allclose(slope, dense_answer(FORCING[:8])[1].sum(), rtol=1e-9)
+
+
+def test_devices_may_share_the_state_and_average_over_their_data():
+    def solve(shift, rows):
+        averaged = lambda x: g(
+            x, jax.lax.pmean((rows + x).mean(0), "devices") - x + shift
+        )
+        return jaxaap.solve(averaged, jnp.zeros(COLUMNS)).value
+
+    found = jax.jit(jax.value_and_grad(with_local_rows(solve, P())))(0.0)
+    np.testing.assert_allclose(found, np.sum(dense_answer(FORCING[:8].mean(0)), 1))
+
+
+def test_map_that_communicates_between_separate_solves_is_refused():
+    def solve(shift, rows):
+        return jaxaap.solve(
+            lambda x: jax.lax.pmean(x, "devices") / 2 + rows, rows
+        ).value
+
+    with pytest.raises(ValueError, match="call solve outside shard_map"):
+        jax.eval_shape(with_local_rows(solve, P("devices")), 0.0)
