@@ -125,7 +125,8 @@ def finalists(case: Case, gradient: bool, textbook: bool = True) -> list[Solver]
     cache, check = PeerCache(case), lambda output: case.is_solved_by(output[0])
     budget = cache.get("screening budget", _screening_budget, case)
     brief = dataclasses.replace(case, budget=budget)
-    peers = settings.other_peers(case) + (settings.textbook() if textbook else [])
+    peers = [*settings.other_peers(case), settings.SHORT_NEWTON]
+    peers += settings.textbook() if textbook else []
     if gradient:
         peers = [peer for peer in peers if settings.library_of(peer.name) != "SciPy"]
     screen = partial(_screen, case=brief, check=check)

@@ -32,6 +32,7 @@ JAXOPT_GRID = _jaxopt_grid((3, 5, 10, 20), (1, 2, 3, 5))
 # Against the clock, a short history and rare mixing can pay. Likely winners come
 # first, so that screening can cut the others off early.
 JAXOPT_TIMING_GRID = _jaxopt_grid((3, 5, 2, 10, 20), (5, 3, 10, 2, 1))
+SHORT_NEWTON = OptimistixNewton(5)
 
 # With these two options SciPy's first step is a Picard step, as everyone else's is.
 _UNDAMPED = (("alpha", 1), ("line_search", None))
