@@ -1,0 +1,27 @@
+"""The manual's Hartree-Fock example, run as it is printed there."""
+
+import pytest
+from sources import ROOT
+from test_docs import script_of
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    names = {}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("page"))
+        exec(script_of(ROOT / "docs/own-loops.md"), names)
+    return names
+
+
+def test_the_energy_is_pyscfs_own(page):
+    expected = page["molecule"].RHF().run(conv_tol=1e-12, chkfile=None)
+    assert expected.converged
+    for name, (_, energy) in page["results"].items():
+        assert energy == pytest.approx(expected.e_tot, abs=1e-8), name
+
+
+def test_the_default_halves_plain_mixing_and_nears_diis(page):
+    cycles = {name: result[0] for name, result in page["results"].items()}
+    assert cycles["default"] <= 0.6 * min(cycles["plain"], cycles["damped"])
+    assert cycles["default"] <= 1.5 * page["diis_cycles"]
