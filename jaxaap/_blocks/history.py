@@ -13,7 +13,7 @@ from jaxaap._linalg.vectors import Vector
 
 
 class History(NamedTuple):
-    """Pairs, zero where there is none, and the evaluation that the next one starts at."""
+    """Pairs, zero where there is none, and the evaluation that starts the next."""
 
     pairs: Pairs
     image: Vector

@@ -39,7 +39,7 @@ def measure(x: Vector, gx: Vector, near: Point | None = None) -> Point:
 
 
 def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:
-    """Return the sweep of `length` evaluations, and the side outputs of the new ones."""
+    """Return a sweep of `length` evaluations, and the new ones' side outputs."""
     if 1 < length <= _LONGEST_UNROLLED:
         # The compiler sees through these stacks, so the iterates are never copied.
         points, extras = [first], []

@@ -4,6 +4,7 @@ The pairs lie in ring buffers, and their Gram matrix is kept. A mix thus reads t
 history once, and writes only the new pairs.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -25,7 +26,7 @@ from jaxaap._linalg.vectors import Stack, Vector
 _RIDGE = 8
 # A pair is dropped if its residuals differ by less than this times eps * norm(x).
 _NOISE = 0.1
-# A sweep whose residual grows by more than this is extrapolated from its start.
+# A sweep expands if its residual grows by more than this.
 _EXPANSION = 4
 
 
@@ -36,12 +37,14 @@ class Window(NamedTuple):
     """A ring of the differences of g(x) - x: the columns of Y."""
     images: Stack
     """A ring of the differences of g(x), without the sweep that is next to leave."""
+    gram: Array
+    """The inner products of `residuals`."""
     scales: Array
-    """For those pairs, newest first: one over the column's norm, or zero if dropped."""
-    cosines: Array
-    """The Gram matrix of their columns at unit length."""
+    """One over the norm of each of them, or zero if its pair is dropped."""
     predicted: Array
     """The norm of the last mixed residual."""
+    expands: Array
+    """Whether the last sweep expanded. Asking the next would cost a reduction."""
 
     def forget(self, condition: Array) -> "Window":
         return self._replace(scales=jnp.where(condition, 0, self.scales))
@@ -57,11 +60,12 @@ class WindowMix:
     """A linear map that the residuals go through before they are fitted."""
 
     def init(self, x: Vector) -> Window:
-        kept = max((self.length - 1) // self.period, 1) * self.period
-        residuals = vectors.zero_stack(self.shorten(x), kept + self.period)
+        size = max(math.ceil(self.length / self.period), 2) * self.period
+        residuals = vectors.zero_stack(self.shorten(x), size)
+        images = vectors.zero_stack(x, size - self.period)
         zeros = lambda *shape: jnp.zeros(shape, x[0].dtype)
-        images = vectors.zero_stack(x, kept)
-        return Window(residuals, images, zeros(kept), zeros(kept, kept), zeros())
+        gram, scales = zeros(size, size), zeros(size)
+        return Window(residuals, images, gram, scales, zeros(), jnp.array(False))
 
     def step(
         self,
@@ -82,50 +86,47 @@ class WindowMix:
             distrust: The ridge that a pair gains with each sweep of its age.
             eps: The rounding unit of x.
         """
-        period, kept = self.period, len(window.scales)
+        period = self.period
         before, now = index * period, (index + 1) * period
         first, last = points[1], points[-1]
         unit = vectors.normaliser(first.residual_norm)
-        # Any point will do to extrapolate from, but rounding grows with its residual.
-        is_calm = last.residual_norm <= _EXPANSION * first.residual_norm
-        base = vectors.select(is_calm, last, first)
+        # Either point will do to start from, but rounding grows with its residual.
+        base = vectors.select(window.expands, first, last)
 
-        rows = self._rows(points, is_calm, unit)
+        rows = self._rows(points, window.expands, unit)
         residuals = rings.push(window.residuals, before, vectors.take(rows, slice(-1)))
-        products = rings.by_age(vectors.inner_products(residuals, rows), now)
-        # The first sweep has none before it to make its oldest pair with.
-        exists = (index > 0) | (np.arange(period) < period - 1)
+        products = vectors.inner_products(residuals, rows)
+        ages = rings.ages(len(products), now)
         noise = _NOISE * eps * unit * base.size
-        scales, cosines, rhs = _extend_gram(window, products, exists, noise)
+        gram, scales = _update_gram(window, products, ages, noise)
+        # The first sweep has none before it to make its oldest pair with.
+        scales = jnp.where(ages < jnp.minimum(now - 1, self.length), scales, 0)
 
-        ages = np.arange(self.length, dtype=unit.dtype) // period
-        ridge = _RIDGE * jnp.finfo(unit.dtype).eps + distrust * ages
-        solution = _solve_leading(cosines, rhs, ridge, scales > 0)
-        left = jnp.square(unit * base.residual_norm) - (solution * rhs).sum()
-        weights = solution * scales / unit
+        sweeps_ago = (ages // period).astype(unit.dtype)
+        ridge = _RIDGE * jnp.finfo(unit.dtype).eps + distrust * sweeps_ago
+        solution, explained = _fit(gram, products[:, -1], scales, ridge)
+        left = jnp.square(unit * base.residual_norm) - explained
 
+        weights = rings.by_age(solution / unit, now)
         new_images = vectors.stack(_differences([point.gx for point in points], unit))
         x = vectors.subtract(base.gx, vectors.combine(weights[:period], new_images))
         older = rings.by_slot(weights[period:], before)
         x = vectors.subtract(x, vectors.combine(older, window.images))
         if not is_undamped(damping):
-            fitted = vectors.combine(rings.by_slot(weights, now), residuals)
+            fitted = vectors.combine(solution / unit, residuals)
             x = vectors.add(x, vectors.subtract(base.residual, fitted), damping - 1)
 
-        return x, Window(
-            residuals,
-            rings.push(vectors.after(x, window.images), before, new_images),
-            scales[:kept],
-            cosines[:kept, :kept],
-            predicted=vectors.safe_sqrt(left) / unit,
-        )
+        images = rings.push(vectors.after(x, window.images), before, new_images)
+        predicted = vectors.safe_sqrt(left) / unit
+        expands = last.residual_norm > _EXPANSION * first.residual_norm
+        return x, Window(residuals, images, gram, scales, predicted, expands)
 
-    def _rows(self, points: list[Point], is_calm: Array, unit: Array) -> Stack:
+    def _rows(self, points: list[Point], expands: Array, unit: Array) -> Stack:
         """Stack the new columns of Y, and then the residual to fit."""
         residuals = [self.shorten(point.residual) for point in points]
         if self.shorten is not unchanged:
             residuals = vectors.stored(residuals)
-        base = vectors.scale(vectors.select(is_calm, residuals[-1], residuals[1]), unit)
+        base = vectors.scale(vectors.select(expands, residuals[1], residuals[-1]), unit)
         return vectors.stored(vectors.stack([*_differences(residuals, unit), base]))
 
 
@@ -141,29 +142,26 @@ def _differences(rows: list[Vector], unit: Array) -> list[Vector]:
     return jax.tree.map(lambda u: finite(unit * u), steps)
 
 
-def _extend_gram(
-    window: Window, products: Array, exists: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """Return the scales, the cosines and the right-hand side, with the new columns.
-
-    `products` has a row for each column of Y, newest first. It holds the products with
-    the new columns, and then with the residual to fit.
-    """
-    period = len(exists)
-    squares = jnp.stack([products[i, i] for i in range(period)])
-    is_kept = exists & jnp.isfinite(squares) & (squares > noise**2)
+def _update_gram(
+    window: Window, products: Array, ages: Array, noise: Array
+) -> tuple[Array, Array]:
+    """Return the Gram matrix and the scales, given the products with the new rows."""
+    size, period = len(products), products.shape[1] - 1
+    is_new = ages < period
+    columns = jnp.tile(products[:, :period], (1, size // period))
+    gram = jnp.where(is_new[:, None], columns.T, window.gram)
+    gram = jnp.where(is_new[None], columns, gram)
+    squares = products[np.arange(size), np.arange(size) % period]
+    is_kept = is_new & jnp.isfinite(squares) & (squares > noise**2)
     scales = jnp.where(is_kept, lax.rsqrt(jnp.where(is_kept, squares, 1)), 0)
-    scales = jnp.concatenate([scales, window.scales])
-    factors = jnp.outer(scales, jnp.append(scales[:period], 1))
-    products = jnp.where(factors > 0, products, 0) * factors
-    new, rhs = products[:, :-1], products[:, -1]
-    older = jnp.concatenate([new[period:].T, window.cosines])
-    return scales, jnp.concatenate([new, older], axis=1), rhs
+    return gram, jnp.where(is_new, scales, window.scales)
 
 
-def _solve_leading(gram: Array, rhs: Array, ridge: Array, is_used: Array) -> Array:
-    """Solve for as many unknowns as `ridge` has entries; the others are zero."""
-    size = len(ridge)
-    matrix = gram[:size, :size] + np.eye(size, dtype=gram.dtype) * ridge[None]
-    matrix = jnp.where(is_used[:size, None] & is_used[None, :size], matrix, 0)
-    return jnp.pad(solve_definite(matrix, rhs[:size]), (0, len(rhs) - size))
+def _fit(gram: Array, rhs: Array, scales: Array, ridge: Array) -> tuple[Array, Array]:
+    """Solve the normal equations; also return the fall in the squared residual."""
+    factors = jnp.outer(scales, scales)
+    matrix = jnp.where(factors > 0, gram, 0) * factors
+    matrix += np.eye(len(rhs), dtype=rhs.dtype) * ridge[None]
+    rhs = jnp.where(scales > 0, rhs, 0) * scales
+    solution = solve_definite(matrix, rhs)
+    return solution * scales, (solution * rhs).sum()

@@ -93,7 +93,7 @@ class Implicit:
         solution = run_to_tolerance(
             lambda u: (vectors.add(vectors.subtract(u, matrix(u)), rhs), None),
             rhs,
-            Stepper(or_fastest(self.method), space),
+            Stepper(or_fastest(self.method, rhs), space),
             Criteria(self.rtol, 0.0, max_evals, cap),
         )
         u = vectors.scale(solution.value, 1 / unit)

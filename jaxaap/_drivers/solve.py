@@ -115,7 +115,7 @@ def _solve(
     adjoint = adjoint or Implicit()
     settings = (method, criteria, adjoint)
     pure_g, parameters, start = trace_map(evaluate, space.to_vector(x0), settings)
-    stepper = Stepper(or_fastest(method), space, project)
+    stepper = Stepper(or_fastest(method, start), space, project)
     traced_g = partial(pure_g, parameters)
     check_independent(traced_g, start)
     with on_mesh_of(start):

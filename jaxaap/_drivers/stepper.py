@@ -17,7 +17,7 @@ from jaxaap._methods.base import Context, Method
 
 
 class StepState(NamedTuple):
-    index: Array
+    num_steps: Array
     memory: Any
     previous: Point
     """The last finite end of a sweep. Before the first step it is zero."""
@@ -37,7 +37,7 @@ class Stepper:
         dtype, is_safeguarded = self.space.dtype, self.method._is_safeguarded
         zero = jnp.zeros((), dtype)
         return StepState(
-            index=jnp.int32(0),
+            num_steps=jnp.int32(0),
             memory=self.method._init(x),
             previous=jax.tree.map(jnp.zeros_like, Point(x, x, zero, zero)),
             was_rejected=jnp.array(False),
@@ -48,7 +48,7 @@ class Stepper:
         """Return the evaluation to sweep from: `point`, unless it is rejected."""
         if state.safeguard is None:
             return point, state
-        has_fallback = state.index > state.safeguard.num_stuck
+        has_fallback = state.num_steps > state.safeguard.num_stuck
         rejected = has_fallback & state.safeguard.rejects(point)
         memory = self.method._forget(state.memory, rejected)
         state = state._replace(memory=memory, was_rejected=rejected)
@@ -63,7 +63,7 @@ class Stepper:
     ) -> tuple[Vector, StepState, Array]:
         """Return the next point to evaluate, the new state and the gain."""
         image = None if g is None else lambda x: g(x)[0]
-        context = Context(state.index, self.space.eps, state.previous, image)
+        context = Context(state.num_steps, self.space.eps, state.previous, image)
         x, memory, gain = self.method._step(state.memory, sweep, context)
 
         last = vectors.after((x, memory), vectors.take(sweep, -1))
@@ -71,7 +71,7 @@ class Stepper:
         if self.method._sweep_length == 1:
             is_new &= ~state.was_rejected
         state = state._replace(
-            index=state.index + 1,
+            num_steps=state.num_steps + 1,
             memory=memory,
             previous=vectors.select(is_new, last, state.previous),
             safeguard=state.safeguard and state.safeguard.after(last, is_new),

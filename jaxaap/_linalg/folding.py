@@ -7,11 +7,10 @@ to one region loses nothing.
 
 from functools import reduce
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._linalg.vectors import Vector
+from jaxaap._linalg.vectors import Vector, after
 
 _MOST_PIECES = 8
 # Fitting w columns on k sums adds about w / k to the squared residual.
@@ -24,11 +23,12 @@ def fold(vector: Vector) -> Vector:
 
 
 def _fold_leaf(leaf: Array) -> list[Array]:
-    if jax.export.is_symbolic_dim(leaf.size) or leaf.size < 2 * _FEWEST_SUMS:
+    if leaf.size < 2 * _FEWEST_SUMS:
         return [leaf]
     count = min(leaf.size // _FEWEST_SUMS, _MOST_PIECES)
     flat, length = leaf.ravel(), leaf.size // count
-    bits = _scramble(lax.iota(jnp.uint32, length))
+    # Else XLA compiles and stores the signs of each piece apart.
+    bits = after(flat, _scramble(lax.iota(jnp.uint32, length)))
     pieces = (flat[i * length : (i + 1) * length] for i in range(count))
     signed = (jnp.where(bits & (1 << i) > 0, u, -u) for i, u in enumerate(pieces))
     rest = flat[count * length :]

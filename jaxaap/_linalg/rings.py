@@ -23,6 +23,11 @@ def push(ring: Stack, count: Array, rows: Stack) -> Stack:
     ]
 
 
+def ages(size: int, count: Array) -> Array:
+    """Return for each row the number of rows that are newer."""
+    return _position(count + jnp.arange(size, dtype=count.dtype), size)
+
+
 def by_age(values: Array, count: Array) -> Array:
     """Take a value for each row from the ring's order to newest first."""
     return _rotate(values, len(values) - _position(count, len(values)))

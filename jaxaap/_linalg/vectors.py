@@ -29,7 +29,7 @@ def subtract(a: Vector, b: Vector) -> Vector:
 
 
 def scale(a: Vector, factor: ArrayLike) -> Vector:
-    return [factor * u for u in a]
+    return [u * factor for u in a]
 
 
 def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:

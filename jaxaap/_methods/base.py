@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ Damping = ArrayLike | Callable[[Array], ArrayLike]
 Class = TypeVar("Class", bound=type)
 
 
-class Context(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Context:
     """What a step may know beside its sweep."""
 
     index: Array
@@ -87,7 +88,7 @@ def damping_at(damping: Damping, sweep: Point, context: Context) -> ArrayLike:
 @dataclass_transform(frozen_default=True)
 def settings(cls: Class) -> Class:
     """Make a frozen dataclass a pytree whose leaves are its traceable fields."""
-    cls = dataclasses.dataclass(frozen=True)(cls)
+    dataclasses.dataclass(frozen=True)(cls)
     names = [field.name for field in dataclasses.fields(cls)]
     traceable = {"damping", "rtol", "max_evals", "method"}
 

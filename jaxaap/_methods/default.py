@@ -1,11 +1,13 @@
 """The method that `method=None` stands for."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 
 from jaxaap._blocks.window import WindowMix
 from jaxaap._linalg.folding import fold
+from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.aap import AAP
 from jaxaap._methods.base import Method, settings
 
@@ -34,9 +36,13 @@ def or_default(method: Method | None) -> Method:
     return DEFAULT if method is None else method
 
 
-def or_fastest(method: Method | None) -> Method:
-    """Like `or_default`, for a solve of which only the checked answer is seen."""
+def or_fastest(method: Method | None, x: Vector) -> Method:
+    """Like `or_default`, but fitted to the size of x: a solve shows no iterates."""
+    size = sum(leaf.size for leaf in x)
+    if method is not None or jax.export.is_symbolic_dim(size):
+        return or_default(method)
+    if size <= 2 * DEFAULT._sweep_length:
+        # More pairs than unknowns are dependent, and only enlarge the small system.
+        return replace(DEFAULT, window=2 * DEFAULT._sweep_length)
     # Folding would move a sharded state between devices.
-    if method is None and jax.device_count() == 1:
-        return FoldedAAP(**vars(DEFAULT))
-    return or_default(method)
+    return FoldedAAP(**vars(DEFAULT)) if jax.device_count() == 1 else DEFAULT
