@@ -55,6 +55,7 @@ plugins:
           paths: [.]
           options:
             docstring_section_style: list
+            extensions: [docs/signatures.py]
             filters: ["!^_"]
             members_order: __all__
             merge_init_into_class: true

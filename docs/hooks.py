@@ -37,7 +37,8 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
-    """Point the links to notebook files at their pages."""
+    """Point the links to the README and to notebook files at their pages."""
+    markdown = markdown.replace("](../README.md", "](index.md")
     markdown = markdown.replace("](../notebooks/", "](notebooks/")
     return re.sub(r"(\]\([\w/-]+)\.ipynb", r"\1.md", markdown)
 

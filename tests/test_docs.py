@@ -29,7 +29,9 @@ def script_of(page):
     return script
 
 
-@pytest.mark.parametrize("page", filter(script_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", list(filter(script_of, PAGES)), ids=lambda page: page.name
+)
 def test_page_runs_and_its_solves_succeed(page, tmp_path):
     # A process of its own, since a page may change JAX's settings.
     script = tmp_path / f"{page.stem}_page.py"
