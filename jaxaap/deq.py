@@ -135,7 +135,9 @@ def _draw(sample: Callable[..., Array], key: Array, like: _PyTree) -> _PyTree:
         return jnp.zeros_like(leaf) + sample(key, leaf.shape, dtype=leaf.dtype)
 
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten(map(draw, jax.random.split(key, len(leaves)), leaves))
+    return jax.tree.unflatten(
+        structure, map(draw, jax.random.split(key, len(leaves)), leaves)
+    )
 
 
 def _mean_square(tree: _PyTree) -> Array:

@@ -85,7 +85,11 @@ def pulled_back(name):
                 gain = jax.random.uniform(key, (), x.dtype, one, one)
                 inner = weights @ x + gain * forcing
                 image = jnp.where(case["bend"], reverse_tanh(inner), inner)
-                return image, {"overlap": x @ forcing, "largest": x.argmax(), "key": key}
+                return image, {
+                    "overlap": x @ forcing,
+                    "largest": x.argmax(),
+                    "key": key,
+                }
 
             adjoint = jaxaap.Implicit(METHODS[name], rtol=case["rtol"])
             solution = solve(g, x0, name=name, has_aux=True, adjoint=adjoint)

@@ -60,8 +60,17 @@ def test_serialised_solve_gives_the_same_answer():
     jax.tree.map(np.testing.assert_array_equal, loaded, function(FORCING))
 
 
+def test_every_result_type_can_be_serialised():
+    def results(b):
+        trace = jaxaap.iterate(g, b, (b,), jaxaap.Picard(), num_steps=1)
+        return trace, jaxaap.picard_sweep(g, b, 1, (b,)), jaxaap.aap_step(g, b, 1, (b,))
+
+    exported = export.export(jax.jit(results))(FORCING)
+    assert export.deserialize(exported.serialize()).out_tree == exported.out_tree
+
+
 def test_loaded_solve_can_be_differentiated():
-    solve = jax.jit(lambda b: jaxaap.solve(g, jnp.ones(6), (b,)).value.sum())
+    solve = jax.jit(lambda b: jaxaap.solve(g, b, (b,), jaxaap.Picard()).value.sum())
     loaded = export.deserialize(export.export(solve)(FORCING).serialize(vjp_order=1))
     expected = 1 / np.sqrt(1 + 4 * FORCING)
     np.testing.assert_allclose(jax.grad(loaded.call)(FORCING), expected, rtol=1e-4)

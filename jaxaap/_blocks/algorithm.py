@@ -1,7 +1,7 @@
 """Algorithm 2.1 of Feng, Laiu and Strohmer, as pure functions on pytrees."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ from jaxaap._blocks.mix import mix_sweep
 from jaxaap._blocks.sweep import measure
 from jaxaap._linalg import vectors
 from jaxaap._linalg.meshes import on_mesh_of, trace_map
+from jaxaap._linalg.serialization import exportable
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.tracing import as_pytree, filtered_jit
 
 
+@exportable
 class Sweep(NamedTuple):
     """The result of `picard_sweep`. Every leaf has a leading axis of length m + 1.
 
@@ -29,6 +31,7 @@ class Sweep(NamedTuple):
     residuals: PyTree
 
 
+@exportable
 class MixInfo(NamedTuple):
     """What `aa_mix` found.
 

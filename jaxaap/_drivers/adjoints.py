@@ -17,7 +17,7 @@ from jaxaap._drivers.stopping import MAX_EVALS, Criteria
 from jaxaap._linalg import vectors
 from jaxaap._linalg.linear_maps import solve_linear
 from jaxaap._linalg.space import Space
-from jaxaap._linalg.tracing import hoist_closure
+from jaxaap._linalg.tracing import hoist_closure, opaque
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method, settings
 from jaxaap._methods.default import check_method, or_fastest
@@ -81,6 +81,7 @@ class Implicit:
         return solve_linear(matrix, b, partial(self._invert, space=space))
 
     def _invert(self, matrix: Operator, rhs: Vector, space: Space) -> Vector:
+        rhs = opaque(rhs)
         rhs_norm = vectors.norm(rhs)
         unit = vectors.normaliser(rhs_norm)
         rhs = vectors.scale(rhs, unit)

@@ -77,4 +77,6 @@ def _tangent_of(tree: Any, smooth_tangents: list) -> Any:
     """Complete the tangents with the empty placeholders that integers take."""
     supply = iter(smooth_tangents)
     placeholder = lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0)
-    return jax.tree.map(lambda u: next(supply) if _is_smooth(u) else placeholder(u), tree)
+    return jax.tree.map(
+        lambda u: next(supply) if _is_smooth(u) else placeholder(u), tree
+    )

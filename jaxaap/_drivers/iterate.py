@@ -13,6 +13,7 @@ from jaxaap._blocks.sweep import measure
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._linalg import vectors
 from jaxaap._linalg.meshes import on_mesh_of, trace_map, varying_like
+from jaxaap._linalg.serialization import exportable
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.tracing import as_pytree, filtered_jit
 from jaxaap._linalg.vectors import Vector
@@ -20,6 +21,7 @@ from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Trace:

@@ -19,7 +19,7 @@ from jaxaap._drivers.stepper import Stepper
 from jaxaap._drivers.stopping import MAX_EVALS, Criteria
 from jaxaap._linalg.meshes import check_independent, on_mesh_of, trace_map
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.tracing import as_pytree, detached, filtered_jit
+from jaxaap._linalg.tracing import as_pytree, detached, filtered_jit, opaque
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_fastest
@@ -118,10 +118,11 @@ def _solve(
     stepper = Stepper(or_fastest(method, start), space, project)
     traced_g = partial(pure_g, parameters)
     check_independent(traced_g, start)
+    run = partial(
+        run_to_tolerance, stepper=stepper, criteria=criteria, progress=progress
+    )
     with on_mesh_of(start):
-        solution = detached(
-            lambda: run_to_tolerance(traced_g, start, stepper, criteria, progress)
-        )
+        solution = detached(lambda: run(traced_g, opaque(start)))
     result = (solution.value, solution.aux)
     x, aux = attach_derivatives(pure_g, parameters, result, adjoint, space)
     return replace(solution, value=space.to_tree(x), aux=aux)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxaap._linalg.batching import batch_max
+from jaxaap._linalg.serialization import exportable
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.tracing import is_traced
 
@@ -37,6 +38,7 @@ class Status(enum.IntEnum):
         return None
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Solution:

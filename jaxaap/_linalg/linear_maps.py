@@ -23,7 +23,9 @@ Linear = Callable[[Any], Any]
 def linearize(function: Callable[[Any], Any], x: Any) -> Linear:
     """Return the action of the Jacobian at x, also if `function` uses `custom_vjp`."""
     y, forward = jax.linearize(function, x)
-    if all(eqn.primitive is not primitives.custom_lin_p for eqn in equations(forward, x)):
+    if all(
+        eqn.primitive is not primitives.custom_lin_p for eqn in equations(forward, x)
+    ):
         return forward
     # JAX can transpose `forward`, but neither run it nor batch it.
     y, pullback = jax.vjp(function, x)

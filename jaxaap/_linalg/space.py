@@ -79,7 +79,7 @@ class Space:
                 return lax.complex(next(parts), next(parts)).astype(like.dtype)
             return next(parts).astype(like.dtype)
 
-        return self.treedef.unflatten([rebuild(like) for like in self.leaves])
+        return jax.tree.unflatten(self.treedef, [rebuild(like) for like in self.leaves])
 
     def conform(self, tree: PyTree, name: str) -> PyTree:
         """Check that `tree`, which is called `name`, lies here, and cast its leaves."""
@@ -103,7 +103,7 @@ class Space:
                     "Start from a complex point."
                 )
             leaves.append(leaf.astype(like.dtype))
-        return treedef.unflatten(leaves)
+        return jax.tree.unflatten(treedef, leaves)
 
 
 def _describe(leaf: Array) -> jax.ShapeDtypeStruct:

@@ -27,7 +27,7 @@ def hoist_closure(function: Callable[[Any], Any], example: Any) -> tuple[Any, li
 
     def pure(constants: list, x: Any) -> Any:
         outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
-        return structure.unflatten(outputs)
+        return jax.tree.unflatten(structure, outputs)
 
     return pure, list(closed.consts)
 
@@ -45,6 +45,11 @@ def detached(function: Callable[[], Any]) -> Any:
     """Call `function` with no tangent going in, not even through its closure."""
     pure, constants = hoist_closure(lambda _: function(), None)
     return pure(jax.lax.stop_gradient(constants), None)
+
+
+def opaque(tree: Any) -> Any:
+    """Hide a constant from XLA, which would take seconds to fold a large one's norm."""
+    return jax.lax.optimization_barrier(tree)
 
 
 def as_pytree(function: Any) -> Any:
@@ -76,7 +81,7 @@ def filtered_jit(function: Function) -> Function:
         def program(*arrays: Any) -> Any:
             supply = iter(arrays)
             leaves = [next(supply) if s is None else s.value() for s in statics]
-            args, kwargs = treedef.unflatten(leaves)
+            args, kwargs = jax.tree.unflatten(treedef, leaves)
             return function(*args, **kwargs)
 
         program.__name__ = function.__name__.lstrip("_")
