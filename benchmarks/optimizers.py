@@ -18,17 +18,18 @@ from sklearn.datasets import load_digits
 
 import jaxaap
 
+IMAGES = 600
 DECAY = 1e-3
-BATCH = 64
+BATCH = 32
 HIDDEN = 32
 TARGET = 1e-5  # The norm of the gradient at which a run counts as converged.
 SEEDS = 3
 
 # Each optimizer with the learning rates that are tried for it.
 OPTIMIZERS = {
-    "SGD": (optax.sgd, [0.1, 0.3, 1.0, 3.0]),
-    "momentum 0.9": (partial(optax.sgd, momentum=0.9), [0.03, 0.1, 0.3, 1.0, 3.0]),
-    "Adam": (optax.adam, [0.003, 0.01, 0.03, 0.1, 0.3]),
+    "SGD": (optax.sgd, [0.3, 1.0, 3.0, 10.0]),
+    "momentum 0.9": (partial(optax.sgd, momentum=0.9), [0.1, 0.3, 1.0, 3.0, 10.0]),
+    "Adam": (optax.adam, [0.01, 0.03, 0.1, 0.3, 1.0]),
 }
 VARIANTS = {
     "alone": lambda optimizer: optimizer,
@@ -101,7 +102,7 @@ def best_result(train: Callable, rates: list[float]) -> str:
     rate = min(rates, key=lambda rate: np.array(train(rate, 0))[::-1].tolist())
     last_loss, steps = np.median([train(rate, 1 + i) for i in range(SEEDS)], axis=0)
     reached = f" in {steps:.0f} steps" if np.isfinite(steps) else ""
-    return f"{last_loss:.4f}{reached} ({rate:g})"
+    return f"{last_loss:#.4g}{reached} ({rate:g})"
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -111,7 +112,7 @@ def main(argv: list[str] | None = None) -> None:
     num_steps = parser.parse_args(argv).steps
     jax.config.update("jax_enable_x64", True)
     images, labels = load_digits(return_X_y=True)
-    data = (jnp.asarray(images / 16), jnp.asarray(labels))
+    data = (jnp.asarray(images[:IMAGES] / 16), jnp.asarray(labels[:IMAGES]))
     for model in MODELS:
         print(f"\n| {model.name} | Batch | {' | '.join(VARIANTS)} |")
         print("|---" * (2 + len(VARIANTS)) + "|")

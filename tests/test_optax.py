@@ -118,16 +118,37 @@ def test_injected_hyperparameters_can_be_changed_and_batched():
         assert_same(jax.tree.map(lambda leaf, i=i: leaf[i], batch), expected)
 
 
-def test_schedules_and_momentum_follow_their_recurrences():
+def test_schedules_follow_their_recurrence():
     rate, damping = optax.linear_schedule(0.5, 0.25, 4), lambda step: 1 - step / 8
-    inner = optax.inject_hyperparams(optax.sgd)(rate, momentum=0.5)
+    inner = optax.inject_hyperparams(optax.sgd)(rate)
     path, state = train(accelerate(inner, jaxaap.Picard(damping)), START["a"])
-    x, velocity = START["a"], 0
+    x = START["a"]
     for step in range(6):
-        velocity = CURVATURES * np.tanh(x) + velocity / 2
-        x = x - damping(step) * float(rate(step)) * velocity
+        x = x - damping(step) * float(rate(step)) * CURVATURES * np.tanh(x)
         assert_allclose(path[step], x, atol=1e-6)
     assert state.inner_state.hyperparams["learning_rate"] == 0.25
+
+
+def test_momentum_is_mixed_with_the_parameters():
+    def heavy_ball(point):
+        velocity = jax.grad(loss)(point[0]) + 0.9 * point[1]
+        return point[0] - 0.5 * velocity, velocity
+
+    start = (START["a"], np.zeros(8))
+    expected = jaxaap.iterate(heavy_ball, start, method=METHOD, num_steps=2).value
+    path, state = train(accelerate(optax.sgd(0.5, 0.9), METHOD), START["a"])
+    assert_same((path[-1], optax.tree.get(state, "trace")), expected)
+
+
+def test_plain_iteration_leaves_adam_as_it_is():
+    adam = optax.adamw(0.1)
+    (path, state), expected = train(accelerate(adam, jaxaap.Picard())), train(adam)
+    assert_same((path, state.inner_state), expected)
+
+
+def test_the_default_speeds_adam_up_on_a_smooth_loss():
+    distance = lambda optimizer: abs(last(optimizer, START["a"], 100)).max()
+    assert distance(accelerate(optax.adam(0.1))) < 1e-2 * distance(optax.adam(0.1))
 
 
 def test_extra_arguments_reach_the_inner_optimizer():
@@ -140,7 +161,8 @@ def test_extra_arguments_reach_the_inner_optimizer():
 
 def test_a_mix_outside_the_domain_does_not_poison_the_inner_state():
     entropy = lambda x: (x * jnp.log(x / 1e-2) - x).sum()
-    inner = optax.sgd(0.01, momentum=0.0)  # It forgets all but a NaN.
+    # With so large an eps this is plain descent, but its second moment keeps a NaN.
+    inner = optax.rmsprop(1e4, eps=1e12)
     optimizer = accelerate(inner, jaxaap.AAP(m=1, safeguard=True))
     path, _ = train(optimizer, jnp.array([1.0]), 300, entropy)
     assert path.min() < 0

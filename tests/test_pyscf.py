@@ -6,11 +6,9 @@ from test_docs import script_of
 
 
 @pytest.fixture(scope="module")
-def page(tmp_path_factory):
+def page():
     names = {}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(tmp_path_factory.mktemp("page"))
-        exec(script_of(ROOT / "docs/own-loops.md"), names)
+    exec(script_of(ROOT / "docs/own-loops.md"), names)
     return names
 
 

@@ -1,11 +1,11 @@
 """The form in which users hold and store a mixer's state.
 
-    {"format_1": {"Anderson(m=3)": {"step-index": array, ...}}}
+    {"format_1": {"Anderson(m=3)": {"position": array, ...}}}
 
 The version and the method are keys, so they are checked under `jit` too, and a
 checkpoint that is read without a template is a valid state. The arrays are named for
-their paths in the private state. Every later release must read this: to rename or
-reshape a field of a method's memory, convert the old arrays in `unpack`.
+their paths in the private state. Users restore into what `mixer_init` returns, so the
+names and shapes are fixed for good: if a private field changes, convert it here.
 """
 
 import dataclasses
@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxaap._methods.aap import AAP
 from jaxaap._methods.base import Method
-from jaxaap._methods.default import DEFAULT
 
 Stored = dict[str, dict[str, dict[str, Array]]]
 Tree = TypeVar("Tree")
@@ -26,7 +26,7 @@ _FORMAT = "format_1"
 
 # What None means to the mixer. It stays when the default of `solve` moves on, because
 # checkpoints are restored into the shapes that `mixer_init(None, x)` returns.
-STORED_DEFAULT = DEFAULT
+STORED_DEFAULT = AAP(m=2, window=12, safeguard=True, adaptive=True)
 
 
 def pack(method: Method, state: Any) -> Stored:
@@ -59,7 +59,8 @@ def unpack(method: Method, stored: Any, like: Tree) -> Tree:
                 f"state was made for a point of another shape or dtype: its {name!r} "
                 f"is {_describe(arrays[name])}, but x needs {_describe(leaf)}."
             )
-    return jax.tree.structure(like).unflatten([arrays[name] for name in expected])
+    leaves = [arrays[name] for name in expected]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _label(method: Any) -> str:

@@ -10,6 +10,7 @@ from jax import Array
 # These names are public, but `jaxaap` itself imports this module.
 from jaxaap._drivers.mixer import mixer_init, mixer_update
 from jaxaap._methods.base import Method
+from jaxaap.interop._momentum import momenta, with_momenta
 
 
 class AccelerateState(NamedTuple):
@@ -24,9 +25,9 @@ def accelerate(
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerate `optimizer` by treating its step as the map g(x) = x + update(x).
 
-    One update is one evaluation of g. The methods assume that g is the same map each
-    time, as in gradient descent on the full batch. With minibatches or an optimizer
-    that has memory it is not, and this can do harm; the manual has measurements.
+    One update is one evaluation of g. If the optimizer has momentum, as Adam does, that
+    is part of x and is mixed too. The methods assume that g is the same map each time,
+    as on the full batch: with minibatch noise they do not help.
 
     Args:
         optimizer: A whole optimizer, whose updates are ready to be added to the
@@ -55,9 +56,11 @@ def accelerate(
     inner = optax.with_extra_args_support(optimizer)
 
     def init(params: optax.Params) -> AccelerateState:
-        # A mask may leave nothing to accelerate.
-        mixer = mixer_init(method, params) if optax.tree.size(params) else {}
-        return AccelerateState(inner.init(params), mixer)
+        inner_state = inner.init(params)
+        if not optax.tree.size(params):  # A mask may leave nothing to accelerate.
+            return AccelerateState(inner_state, {})
+        point = (params, momenta(inner_state))
+        return AccelerateState(inner_state, mixer_init(method, point))
 
     def update(
         updates: optax.Updates,
@@ -74,13 +77,14 @@ def accelerate(
         )
         if not optax.tree.size(params):
             return steps, AccelerateState(inner_state, state.mixer)
-        image = optax.apply_updates(params, steps)
-        target, mixer = mixer_update(method, params, image, state.mixer)
-        # The safeguard can take back a step, but not a NaN in the inner moments.
+        point = (params, momenta(state.inner_state))
+        image = (optax.apply_updates(params, steps), momenta(inner_state))
+        (target, mixed), mixer = mixer_update(method, point, image, state.mixer)
+        # The safeguard takes back the point, but not a NaN in the rest of the state.
         backed_off = _is_finite(target) & ~_is_finite(image)
         inner_state = optax.tree.where(backed_off, state.inner_state, inner_state)
-        updates = jax.tree.map(lambda new, old: new - old, target, params)
-        return updates, AccelerateState(inner_state, mixer)
+        updates = optax.tree.sub(target, params)
+        return updates, AccelerateState(with_momenta(inner_state, mixed), mixer)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
