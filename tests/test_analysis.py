@@ -176,6 +176,28 @@ def test_report_of_an_easy_map_is_exact_and_raises_no_alarm():
     assert "contraction factor  0.5\n" in str(diagnosis)
 
 
+def test_each_row_of_a_diagnosis_is_that_of_its_own_sweep():
+    x, args = np.zeros(12), (np.diag(1.8 * RAMP - 0.9), 1.0, -0.02)
+    diagnosis = diagnose(x, args)
+    residual = lambda x: flexible(x, *args) - x
+    for row, m in enumerate(diagnosis.sizes.tolist()):
+        points = [x]
+        for _ in range(m):
+            points.append(flexible(points[-1], *args))
+        f = np.transpose([residual(point) for point in points])
+        s, y = f[:, :-1], np.diff(f)
+        z = np.linalg.lstsq(y, f[:, 0])[0]
+        expected = {
+            "gain": norm(f[:, 0] - y @ z) / norm(f[:, 0]),
+            "reduction": norm(residual(x + f[:, 0] - (s + y) @ z)) / norm(f[:, 0]),
+            "secant_condition": cond(s),
+        }
+        krylov = np.vander(np.diag(args[0]) - 1, m + 1)[:, :-1]
+        expected["newton_gain"] = (np.linalg.lstsq(krylov, f[:, 0])[1][0] / 12) ** 0.5
+        for field, value in expected.items():
+            assert_allclose(getattr(diagnosis, field)[row], value, err_msg=field)
+
+
 def test_diagnose_takes_python_scalars_and_untraceable_arguments():
     g = lambda x, function, name: {"cos": function}[name](x)
     diagnosis = analysis.diagnose(g, 1, (jnp.cos, "cos"), sizes=[1])

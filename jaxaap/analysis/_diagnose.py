@@ -9,10 +9,16 @@ import numpy as np
 from jax import Array
 
 import jaxaap
-from jaxaap.analysis._coordinates import Map, PyTree, check_size, flatten
-from jaxaap.analysis._dense import norm, ratio, singular_values
-from jaxaap.analysis._multisecant import secant_conditions, secant_matrices
-from jaxaap.analysis._newton import newton_gmres
+from jaxaap.analysis._coordinates import Map, PyTree, check_size, flatten, linearize
+from jaxaap.analysis._dense import (
+    arnoldi,
+    matmul,
+    norm,
+    pseudoinverse,
+    ratio,
+    singular_values,
+)
+from jaxaap.analysis._multisecant import secant_matrices
 from jaxaap.analysis._report import Diagnosis
 from jaxaap.analysis._spectrum import spectrum
 
@@ -28,7 +34,8 @@ def diagnose(
     """Measure how AAP fares at `x`; print the result for a report with advice.
 
     Everything is local. To learn why a solve is slow, pass the point where it gave up:
-    the first steps from a cold start nearly always look good.
+    the first steps from a cold start nearly always look good. Each call compiles; to
+    examine many points, wrap it in `jax.jit`.
 
     Args:
         g: The map. It must be differentiable in both modes.
@@ -67,32 +74,34 @@ def diagnose(
 def _measure(
     g: Map, x: PyTree, args: tuple[Any, ...], sizes: list[int], num_probes: int
 ) -> Diagnosis:
-    def residual_norm(point: PyTree) -> Array:
-        return norm(flatten(g(point, *args)) - flatten(point))
-
     longest = jaxaap.picard_sweep(g, x, sizes[-1], args)
-    start = residual_norm(jax.tree.map(lambda leaf: leaf[0], longest.iterates))
+    s, y = secant_matrices(longest)
+    start = norm(s[:, 0])
     leaves = jax.tree.leaves(longest.iterates)
     noise = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves) * norm(flatten(x))
+    model = linearize(g, x, args)
+    _, hessenberg = arnoldi(model.residual_jacobian, model.residual, sizes[-1])
 
-    def trial(m: int) -> dict[str, Array]:
-        sweep = jax.tree.map(lambda leaf: leaf[: m + 1], longest)
-        mixed, info = jaxaap.aa_mix(sweep)
+    # Shorter sweeps are padded to the longest, so that all share one compiled trial.
+    def trial(m: Array) -> dict[str, Array]:
+        points = jnp.minimum(jnp.arange(sizes[-1] + 1), m)
+        mixed, info = jaxaap.aa_mix(jax.tree.map(lambda leaf: leaf[points], longest))
+        leading = lambda matrix: jnp.where(points[None, :-1] < m, matrix, 0)
+        s_values, y_values = singular_values(leading(s)), singular_values(leading(y))
+        krylov = leading(hessenberg)
+        unexplained = matmul(krylov, pseudoinverse(krylov)[:, 0]).at[0].add(-1)
         return {
             "gain": info.gain,
-            "newton_gain": newton_gmres(g, x, m, args).gain,
-            "reduction": ratio(residual_norm(mixed), start),
-            "secant_condition": secant_conditions(sweep)[0],
-            "rounding_share": ratio(
-                noise, singular_values(secant_matrices(sweep)[1])[-1]
-            ),
+            "newton_gain": jnp.where(start == 0, 0, norm(unexplained)),
+            "reduction": ratio(norm(flatten(g(mixed, *args)) - flatten(mixed)), start),
+            "secant_condition": 1 / ratio(s_values[m - 1], s_values[0]),
+            "rounding_share": ratio(noise, y_values[m - 1]),
         }
 
-    columns = jax.tree.map(lambda *rows: jnp.stack(rows), *map(trial, sizes))
     return Diagnosis(
         residual_norm=start,
         rounding_level=noise,
         spectrum=spectrum(g, x, args, num_probes=num_probes),
         sizes=jnp.array(sizes),
-        **columns,
+        **jax.lax.map(trial, jnp.array(sizes)),
     )
