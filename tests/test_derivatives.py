@@ -270,9 +270,12 @@ def test_derivative_traces_under_strict_promotion_and_leaks_no_tracer():
     def total(a):
         return jaxaap.solve(lambda x: a * x + 1, jnp.ones(3, "float32")).value.sum()
 
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        with jax.checking_leaks():
-            assert jax.eval_shape(jax.grad(total), np.float32(0.5)).dtype == "float32"
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.checking_leaks(),
+    ):
+        assert jax.eval_shape(jax.grad(total), np.float32(0.5)).dtype == "float32"
 
 
 def test_throw_works_under_differentiation():

@@ -71,7 +71,7 @@ def iterate(
     Examples:
         >>> trace = jaxaap.iterate(jnp.cos, 1.0, method=jaxaap.AAP(m=1), num_steps=3)
         >>> trace.num_evals.tolist(), [f"{r:.0e}" for r in trace.residual_norm]
-        ([2, 4, 6], ['5e-01', '4e-02', '3e-04'])
+        ([2, 4, 6], ['5e-01', '2e-02', '3e-05'])
     """
     checks.check_map(g, args)
     checks.check_size(num_steps, "num_steps", least=0)

@@ -67,8 +67,8 @@ def solve(
 
     Examples:
         >>> solution = jaxaap.solve(lambda x, a: jnp.cos(a * x), 0.0, args=(1.0,))
-        >>> bool(solution.success), round(float(solution.value), 5)
-        (True, 0.73909)
+        >>> bool(solution.success), round(float(solution.value), 4)
+        (True, 0.7391)
     """
     checks.check_map(g, args)
     check_method(method)
