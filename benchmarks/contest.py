@@ -26,7 +26,7 @@ _FAR_BEHIND = 3
 
 def _verdict(output: Any, case: Case, exact: gradients.Reference | None) -> Row:
     x, count = output[:2]
-    entry = {"evaluations": None if count is None else int(np.max(count))}
+    entry = {"evaluations": None if count is None else int(np.asarray(count).max())}
     if exact is None:
         return entry | {"solved": case.is_solved_by(x)}
     return entry | {

@@ -94,7 +94,7 @@ def fastest_of_each_kind(seconds: dict[Solver, float]) -> list[Solver]:
 def _screening_budget(case: Case) -> int:
     """Whatever needs twice plain iteration's evaluations cannot be the fastest."""
     x, count = timing.solve_program(settings.JAXOPT_ITERATION, case).run()
-    twice = 2 * int(np.max(count))
+    twice = 2 * int(np.asarray(count).max())
     return min(twice, case.budget) if case.is_solved_by(x) else case.budget
 
 

@@ -260,7 +260,7 @@ def test_publishing_fills_every_block_and_draws_every_picture(tmp_path):
         "cheap": [timed_row("slow"), timed_row("fast")],
         "small": [timed_row("slow")],
         "costly": [solved | {"evaluations": 9}],
-        "memory": [{"unknowns": "1e5", "budget": 100, "window": 9} | states],
+        "memory": [{"name": "stencil", "budget": 100, "window": 9} | states],
         "compilation": {
             "seconds": {"toy": [3.0, 2.0]},
             "default traces": 1,
@@ -274,7 +274,7 @@ def test_publishing_fills_every_block_and_draws_every_picture(tmp_path):
 
     text = (docs / "benchmarks.md").read_text()
     assert all(block.strip() for _, block in BLOCK.findall(text))
-    assert re.search(r"= 26 states +\| 27.0 states +\| \*\*missed", text)
+    assert re.search(r"= 26 states +\| 27.0 to 27.0 states +\| \*\*missed", text)
     assert re.search(r"1.10 on toy +\| \*\*missed", text)
     assert re.search(r"1.50 to 1.50 times +\| met", text)
     drawn = {path.name for path in (docs / "assets").iterdir()}

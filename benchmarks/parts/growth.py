@@ -20,7 +20,7 @@ def _row(name: str, cases: list[Case], options: Options) -> Row:
     for size, case in enumerate(cases):
         solve = programs["default", size] = timing.solve_program(settings.DEFAULT, case)
         x, count = solve.run()
-        counts.append(int(np.max(count)))
+        counts.append(int(np.asarray(count).max()))
         solved &= case.is_solved_by(x)
         programs["bare", size] = timing.bare_program(case, counts[-1])
     seconds = timing.race(programs, options.rounds - 1)

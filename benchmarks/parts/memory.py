@@ -1,7 +1,8 @@
 """Temporary memory of a solve and of its gradient, by the compiler's analysis."""
 
 import dataclasses
-import itertools
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from benchmarks import gradients, parallel, settings, timing, workloads
@@ -10,56 +11,56 @@ from benchmarks.report import Report, Target, table
 from jaxaap._methods.default import DEFAULT
 
 Row = dict[str, Any]
-_SIDES = {"1e5": 316, "1e6": 1000}
-_BUDGETS = (100, 10_000)
+_CASES = {
+    "stencil 1e5": partial(workloads.stencil, 316, "slow"),
+    "stencil 1e6": partial(workloads.stencil, 1000, "slow"),
+    "vmap 4096 x 16": partial(workloads.layer, 4096, 16, "slow"),
+    "vmap 256 x 256": partial(workloads.layer, 256, 256, "slow"),
+}
+_RUNS = [*((name, 100) for name in _CASES), ("stencil 1e6", 10_000)]
 
 
-def _row(size: tuple[str, int]) -> Row:
-    unknowns, budget = size
-    case = workloads.stencil(_SIDES[unknowns], "slow")
-    case = dataclasses.replace(case, budget=budget)
-    solvers = {
-        "solve": settings.DEFAULT,
-        "gradient": gradients.Differentiated(settings.DEFAULT),
-        "JAXopt": settings.JAXOPT_TUNED,
-    }
-    return {"unknowns": unknowns, "budget": budget, "window": DEFAULT.window} | {
-        key: timing.solve_program(solver, case).temporary_states
-        for key, solver in solvers.items()
+def _row(run: tuple[str, int]) -> Row:
+    name, budget = run
+    case = dataclasses.replace(_CASES[name](), budget=budget)
+    states = lambda solver: timing.solve_program(solver, case).temporary_states
+    differentiated = gradients.Differentiated(settings.DEFAULT)
+    return {
+        "name": name,
+        "budget": budget,
+        "window": DEFAULT.window,
+        "solve": states(settings.DEFAULT),
+        "gradient": None if case.batched else states(differentiated),
+        "JAXopt": states(settings.JAXOPT_TUNED),
     }
 
 
 def measure(options: Options) -> list[Row]:
-    sizes = list(itertools.product(_SIDES, _BUDGETS))[: 1 if options.quick else None]
-    return list(parallel.each(_row, [one for one in sizes if options.only in one[0]]))
+    runs = sorted(_RUNS)[: 1 if options.quick else None]
+    return list(parallel.each(_row, [run for run in runs if options.only in run[0]]))
+
+
+def _targets(rows: list[Row]) -> Iterator[Target]:
+    limit = 2 * rows[0]["window"] + 8
+    for kind, label in {"stencil": "one solve", "vmap": "under vmap"}.items():
+        if states := [row["solve"] for row in rows if row["name"].startswith(kind)]:
+            yield Target(
+                f"Temporary memory, {label}",
+                f"At most 2 x window + 8 = {limit} states",
+                f"{min(states):.1f} to {max(states):.1f} states",
+                round(max(states), 1) <= limit,
+            )
+    if states := [row["gradient"] for row in rows if row["gradient"]]:
+        yield Target(
+            "Memory of the gradient",
+            "The same number of states, to 10%, at any size and budget",
+            f"{min(states):.1f} to {max(states):.1f} states",
+            max(states) <= 1.1 * min(states),
+        )
 
 
 def report(rows: list[Row]) -> Report:
-    limit = 2 * rows[0]["window"] + 8
-    most = max(row["solve"] for row in rows)
-    low, high = (extreme(row["gradient"] for row in rows) for extreme in (min, max))
-    targets = [
-        Target(
-            "Temporary memory",
-            f"At most 2 x window + 8 = {limit} states",
-            f"{most:.1f} states",
-            round(most, 1) <= limit,
-        ),
-        Target(
-            "Memory of the gradient",
-            "The same number of states, to 10%, at any size and budget",
-            f"{low:.1f} to {high:.1f} states",
-            high <= 1.1 * low,
-        ),
-    ]
-    header = (
-        "Unknowns",
-        "Budget",
-        "Solve",
-        "With gradient",
-        settings.JAXOPT_TUNED.name,
-    )
-    keys = ("unknowns", "budget", "solve", "gradient", "JAXopt")
-    return Report(
-        targets, [table(header, ([row[key] for key in keys] for row in rows))]
-    )
+    header = ("Case", "Budget", "Solve", "With gradient", settings.JAXOPT_TUNED.name)
+    keys = ("name", "budget", "solve", "gradient", "JAXopt")
+    lines = ([row[key] for key in keys] for row in rows)
+    return Report(list(_targets(rows)), [table(header, lines)])
