@@ -11,6 +11,7 @@ from benchmarks import contest, settings
 from benchmarks.parts import evaluations
 
 _DEFAULT = settings.DEFAULT.name
+_TEXTBOOK = "jaxaap, fastest textbook method"
 _OURS, _GREY = "#c2255c", "#868e96"
 _COLOURS = {
     _DEFAULT: _OURS,
@@ -23,6 +24,7 @@ _COLOURS = {
     "SciPy broyden1": "#94d82d",
     "SciPy newton_krylov": "#0c8599",
     "jaxaap AAP": "#f08c00",
+    _TEXTBOOK: "#f08c00",
 }
 _LARGEST_FACTOR = 16
 
@@ -63,20 +65,21 @@ def _evaluation_profile(axes: Axes, rows: list[Any], methods: list[str]) -> None
 
 
 def _time_profile(axes: Axes, rows: list[Any]) -> None:
-    methods = [_DEFAULT, "JAXopt Anderson", "JAXopt iteration", "Optimistix iteration"]
+    methods = [_DEFAULT, "JAXopt Anderson", "JAXopt iteration"]
+    methods += ["Optimistix iteration", "Optimistix Newton"]
+    prefixes = {method: method for method in methods} | {_TEXTBOOK: contest.TEXTBOOK}
+    least = lambda row, prefix: min(contest.seconds(row, prefix).values(), default=None)
     costs = {
-        method: [
-            min(contest.seconds(row, method).values(), default=None) for row in rows
-        ]
-        for method in methods
+        label: [least(row, prefix) for row in rows]
+        for label, prefix in prefixes.items()
     }
     _profile(axes, costs, "least run time")
 
 
 def _speed_ups(axes: Axes, rows: list[Any]) -> None:
     rivals = {
-        "fastest Anderson of JAXopt": "JAXopt Anderson",
-        "fastest peer": contest.LIBRARIES,
+        "JAXopt's fastest Anderson": "JAXopt Anderson",
+        "the fastest of any other library": contest.LIBRARIES,
     }
     for (label, prefix), shift, colour in zip(
         rivals.items(), (-0.2, 0.2), (_COLOURS["JAXopt Anderson"], _GREY), strict=True
@@ -84,7 +87,7 @@ def _speed_ups(axes: Axes, rows: list[Any]) -> None:
         ratios = np.array([contest.speed_up(row, prefix) for row in rows], float)
         places = np.arange(len(rows)) + shift
         bars = axes.barh(
-            places, ratios - 1, 0.4, left=1, color=colour, label=f"over the {label}"
+            places, ratios - 1, 0.4, left=1, color=colour, label=f"over {label}"
         )
         axes.bar_label(
             bars, [f"{ratio:.2g}" for ratio in ratios], fontsize=7, padding=2
@@ -99,11 +102,11 @@ def _speed_ups(axes: Axes, rows: list[Any]) -> None:
     axes.set_xlabel("the default's speed-up (below 1 it is slower)")
 
 
-def _legend_below(axes: Axes) -> None:
+def _legend_below(axes: Axes, columns: int = 2) -> None:
     axes.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, -0.17),
-        ncols=2,
+        ncols=columns,
         fontsize=8,
         frameon=False,
     )
@@ -127,12 +130,12 @@ def draw(results: dict[str, Any], folder: Path) -> None:
     ]
     _evaluation_profile(left, counts, methods)
     left.set_title(
-        f"{len(counts)} cases, each library peer at its best single setting", size=10
+        f"{len(counts)} cases, each peer at its best single setting", size=10
     )
     _speed_ups(right, times)
     right.set_title("Run time on cheap maps, with slow and fast contraction", size=10)
     _legend_below(left)
-    _legend_below(right)
+    _legend_below(right, columns=1)
 
     groups = evaluations.split(counts)
     panels = figures["evaluations"].subplots(1, 2)
@@ -154,4 +157,4 @@ def draw(results: dict[str, Any], folder: Path) -> None:
 
     folder.mkdir(exist_ok=True)
     for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=100)
+        figure.savefig(folder / f"{name}.png", dpi=120)

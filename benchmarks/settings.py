@@ -40,6 +40,7 @@ _SCIPY: list[Solver] = [
     Scipy("anderson"),
     Scipy("anderson", (*_UNDAMPED, ("M", 5))),
     Scipy("anderson", (*_UNDAMPED, ("M", 10))),
+    Scipy("anderson", (*_UNDAMPED, ("M", 20))),
     Scipy("anderson", (*_UNDAMPED, ("M", 10), ("w0", 1e-4))),
     Scipy("broyden1", (("max_rank", 100),)),
     Scipy("broyden1", (*_UNDAMPED, ("max_rank", 10))),
