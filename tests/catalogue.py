@@ -18,6 +18,8 @@ METHODS = {
     "squarem": jaxaap.SQUAREM(),
     "broyden": jaxaap.Broyden(m=4),
 }
+# The cheapest to compile, for what the drivers do alike for every method.
+PICARD = METHODS["picard"]
 
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 

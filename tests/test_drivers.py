@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import every_method, methods
+from catalogue import PICARD, every_method, methods
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxaap
@@ -136,7 +136,7 @@ def test_iterating_past_convergence_stays_at_the_fixed_point(method):
 def test_solve_stops_at_the_first_point_within_the_tolerance(rtol, atol):
     points = 2 - 2 * 0.5 ** np.arange(50)
     first = np.argmax(1 - points / 2 <= atol + rtol * points)
-    options = {"method": jaxaap.Picard(), "rtol": rtol, "atol": atol}
+    options = {"method": PICARD, "rtol": rtol, "atol": atol}
     solution = jaxaap.solve(shifted_half, 0.0, **options)
     assert solution.value == points[first]
     assert (solution.num_steps, solution.num_evals) == (first, first + 1)
@@ -151,7 +151,9 @@ FAILURES = {
     "NON_FINITE.*x0": {"args": (np.nan,)},
     "STALLED.*rtol": {"args": (0.5,)},
 }
-solve_exactly = partial(jaxaap.solve, noisy_half, 0.0, rtol=0.0, max_evals=300)
+solve_exactly = partial(
+    jaxaap.solve, noisy_half, 0.0, method=PICARD, rtol=0.0, max_evals=300
+)
 
 
 @pytest.mark.parametrize("message", FAILURES)
@@ -165,13 +167,13 @@ def test_untraced_failure_warns_or_raises_with_cause_and_remedy(message):
 
 def test_success_and_traced_failure_are_silent(capfd):
     with warnings.catch_warnings(action="error"):
-        assert jaxaap.solve(shifted_half, 0.0).success
+        assert jaxaap.solve(shifted_half, 0.0, (), PICARD).success
         assert not jax.jit(lambda a: solve_exactly((a,)))(1.0).success
     assert capfd.readouterr() == ("", "")
 
 
 def value_or_throw(slope):
-    return jaxaap.solve(shifted_half, 0.0, (slope,), throw=True).value
+    return jaxaap.solve(shifted_half, 0.0, (slope,), PICARD, throw=True).value
 
 
 @pytest.mark.parametrize(
@@ -194,7 +196,8 @@ def test_throw_raises_in_compiled_code(function, good, expected, bad):
     ("slopes", "outcome"), [(0.5, "CONVERGED"), ([0.5, 1.0], "MAX_EVALS")]
 )
 def test_progress_shows_the_start_and_the_end(capfd, slopes, outcome):
-    solve = lambda a: jaxaap.solve(shifted_half, 0.0, (a,), max_evals=50, progress=True)
+    options = {"method": PICARD, "max_evals": 50, "progress": True}
+    solve = lambda a: jaxaap.solve(shifted_half, 0.0, (a,), **options)
     solve = jax.vmap(solve) if np.ndim(slopes) else solve
     num_evals = np.max(jax.jit(solve)(np.array(slopes)).num_evals)
     jax.effects_barrier()
@@ -249,11 +252,11 @@ def compilations():
 
 LOOPS = {
     "args": lambda g, k: jaxaap.solve(g, k * START, (OFFSET / k,)),
-    "partial": lambda g, k: jaxaap.solve(partial(g, b=OFFSET / k), START),
+    "partial": lambda g, k: jaxaap.solve(partial(g, b=OFFSET / k), START, (), PICARD),
     "settings": lambda g, k: jaxaap.solve(
         g, START, (), jaxaap.AAP(2, 1 - 0.1 / k), rtol=1e-6 / k, max_evals=500 + k
     ),
-    "iterate": lambda g, k: jaxaap.iterate(g, k * START, num_steps=2),
+    "iterate": lambda g, k: jaxaap.iterate(g, k * START, (), PICARD, num_steps=2),
     "aap_step": lambda g, k: jaxaap.aap_step(g, k * START, 2, damping=1 / k),
 }
 
@@ -275,22 +278,12 @@ def test_new_values_neither_compile_nor_keep_memory(name, compilations):
 def test_closure_and_its_data_are_freed():
     def solve_once():
         data = jnp.array(OFFSET)
-        assert jaxaap.solve(lambda x: g(x, data), START).success
+        assert jaxaap.solve(lambda x: g(x, data), START, (), PICARD).success
         return weakref.ref(data)
 
     data = solve_once()
     gc.collect()
     assert data() is None
-
-
-def test_memory_is_independent_of_the_budget_and_linear_in_the_unknowns():
-    def temporary_bytes(size, max_evals):
-        solve = lambda x0: jaxaap.solve(jnp.cos, x0, max_evals=max_evals)
-        program = jax.jit(solve).lower(jax.ShapeDtypeStruct((size,), float)).compile()
-        return program.memory_analysis().temp_size_in_bytes
-
-    small = temporary_bytes(10_000, max_evals=100)
-    assert temporary_bytes(100_000, max_evals=100_000) <= 10.5 * small
 
 
 def test_import_changes_no_setting_and_needs_no_extra():

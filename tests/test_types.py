@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, every_method, member, methods
+from catalogue import METHODS, PICARD, every_method, member, methods
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
@@ -17,6 +17,7 @@ import jaxaap
 DOTTIE = 0.7390851332151607
 MATRIX = np.array([[0.3, -0.2, 0.1], [0.0, 0.4, 0.2], [-0.3, 0.1, 0.2]])
 OFFSET = np.array([1.0, -2.0, 0.5])
+PLAIN = jaxaap.Implicit(PICARD)
 
 
 class Pair(NamedTuple):
@@ -52,7 +53,7 @@ def strictly(function, *args):
     ids=repr,
 )
 def test_python_and_numpy_starts(x0, dtype):
-    solution = jaxaap.solve(jnp.cos, x0)
+    solution = jaxaap.solve(jnp.cos, x0, method=PICARD)
     assert solution.success
     assert (solution.value.dtype, solution.value.shape) == (dtype, np.shape(x0))
     assert_allclose(solution.value, DOTTIE, rtol=np.finfo(dtype).eps ** 0.7)
@@ -109,7 +110,7 @@ def test_float32_state_stays_float32_beside_float64_arguments():
 
 def test_works_with_x64_off():
     with jax.enable_x64(False):
-        solution = jaxaap.solve(jnp.cos, np.ones(2))
+        solution = jaxaap.solve(jnp.cos, np.ones(2), method=PICARD)
     assert solution.success
     assert solution.value.dtype == np.float32
 
@@ -151,10 +152,11 @@ def test_complex_state_with_and_without_conjugation(method):
 
 def test_complex_derivative_is_that_of_the_closed_form():
     g = lambda z, c: c * z.conj() + 1j
+    solve = lambda c: jaxaap.solve(g, 0j, (c,), PICARD)
     closed_form = lambda c: (1j - 1j * c) / (1 - c * c.conj())
     loss = lambda z: z.real + 2 * z.imag**2
     c = jnp.array(0.3 + 0.4j)
-    gradient = jax.grad(lambda c: loss(jaxaap.solve(g, 0j, (c,)).value))(c)
+    gradient = jax.grad(lambda c: loss(solve(c).value))(c)
     assert_allclose(gradient, jax.grad(lambda c: loss(closed_form(c)))(c), rtol=1e-9)
 
 
@@ -183,7 +185,8 @@ def busy_args(shift, entries, layer):
 def test_arguments_of_every_kind_work_and_carry_derivatives(method):
     def solved(floats):
         args = busy_args(*floats)
-        return jaxaap.solve(busy_map, np.zeros(3), args, method).value.sum()
+        solution = jaxaap.solve(busy_map, np.zeros(3), args, method, adjoint=PLAIN)
+        return solution.value.sum()
 
     def unrolled(floats):
         step = lambda _, x: busy_map(x, *busy_args(*floats))
@@ -210,9 +213,7 @@ def test_arguments_of_every_kind_trace_under_vmap(method):
 
 def test_static_arguments_that_compare_equal_are_told_apart():
     g = lambda x, flag: x / 2 + len(repr(flag))
-    values = [
-        jaxaap.solve(g, 0.0, (flag,), jaxaap.Picard()).value for flag in (1, True)
-    ]
+    values = [jaxaap.solve(g, 0.0, (flag,), PICARD).value for flag in (1, True)]
     assert_allclose(values, [2, 8])
 
 
@@ -222,7 +223,9 @@ def test_module_may_be_the_map():
         weights = (factor * jnp.array(MATRIX), jnp.array(OFFSET))
         layer = eqx.tree_at(lambda layer: (layer.weight, layer.bias), layer, weights)
         expected = np.linalg.solve(np.eye(3) - factor * MATRIX, OFFSET)
-        assert_allclose(jaxaap.solve(layer, np.zeros(3)).value, expected, rtol=1e-10)
+        assert_allclose(
+            jaxaap.solve(layer, np.zeros(3), (), PICARD).value, expected, rtol=1e-10
+        )
 
 
 ENTRY_POINTS = {
