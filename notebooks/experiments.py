@@ -1,21 +1,24 @@
-"""Data and runs that the figure notebooks share."""
+"""The data and the runs behind the figure notebooks."""
 
 import os
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 import jaxaap
 from jaxaap import analysis, problems
 
 QUICK = os.environ.get("JAXAAP_QUICK") == "1"
 
+OURS = "default (ours)"
 COLOURS = {
     "Picard": "0.45",
     "AA": "#0072B2",
     "resAA": "#009E73",
     "AAP": "#D55E00",
     "Newton-GMRES": "#0072B2",
-    "default (ours)": "black",
+    OURS: "black",
 }
 
 
@@ -24,7 +27,7 @@ def load(name):
     features, labels = problems.load_dataset(name)
     if not QUICK:
         return name, (features, labels)
-    stride = len(labels) // 4000
+    stride = len(labels) // 2000
     return f"one row in {stride} of {name}", (features[::stride], labels[::stride])
 
 
@@ -35,7 +38,7 @@ def methods(m):
         "AA": jaxaap.Anderson(m),
         "resAA": jaxaap.RestartedAnderson(m),
         "AAP": jaxaap.AAP(m),
-        "default (ours)": None,
+        OURS: None,
     }
 
 
@@ -46,13 +49,75 @@ def follow(problem, method, evaluations, record=lambda x: x, project=None):
         options = {"num_steps": num_steps, "record": record, "project": project}
         return jaxaap.iterate(*problem, method, **options).records
 
-    first, second = (len(jax.eval_shape(lambda n=n: run(n))) for n in (1, 2))
-    return run(evaluations // (second - first) + 1)[: evaluations + 1]
+    per_step = len(jax.eval_shape(lambda: run(1)))
+    return run(evaluations // per_step + 1)[: evaluations + 1]
 
 
 def fixed_point(problem):
     """The solution to rounding, by the default method and two Newton steps."""
+
+    @jax.jit
+    def newton_step(x, args):
+        return x - analysis.newton_gmres(problem.g, x, 20, args).direction
+
     x = jaxaap.solve(*problem, rtol=1e-10, throw=True).value
-    for _ in range(2):
-        x -= analysis.newton_gmres(problem.g, x, 20, problem.args).direction
-    return x
+    return newton_step(newton_step(x, problem.args), problem.args)
+
+
+def relative_errors(path, solution):
+    return np.linalg.norm(path - solution, axis=1) / np.linalg.norm(solution)
+
+
+def plane_of(paths, solution):
+    """Two orthonormal rows: to the solution, and where the paths stray most."""
+    along = solution / np.linalg.norm(solution)
+    points = np.concatenate(paths)
+    strays = points - np.outer(points @ along, along)
+    across = np.linalg.svd(strays, full_matrices=False).Vh[0]
+    return np.stack([along, across * np.sign(strays.sum(axis=0) @ across)])
+
+
+def losses_on(plane, grid, samples, mu):
+    """The logistic loss at a grid of points, given in the plane's coordinates."""
+    features, labels = samples
+    args = problems.logistic_regression(features @ plane.T, labels, mu).args
+    loss = lambda point: problems.logistic_loss(point, *args)
+    return jax.lax.map(loss, grid.reshape(-1, 2)).reshape(grid.shape[:-1])
+
+
+def newton_gains(problem, points, m):
+    """The Newton-GMRES(m) gain at each point, and its upper bound."""
+    g, _, args = problem
+
+    def at(x):
+        condition = analysis.spectrum(g, x, args, num_probes=30).condition
+        gain = analysis.newton_gmres(g, x, m, args).gain
+        return gain, analysis.gain_bound(condition, m)
+
+    return jax.lax.map(at, points)
+
+
+def q_factors(problem, x0, m, num_steps, goal):
+    """AAP(m)'s ratios of successive residual norms, until the norm reaches `goal`."""
+    trace = jaxaap.iterate(
+        problem.g, x0, problem.args, jaxaap.AAP(m), num_steps=num_steps
+    )
+    norms = np.asarray(trace.residual_norm)
+    if norms.min() > goal:
+        raise RuntimeError(f"{num_steps} steps reached only {norms.min():.0e}.")
+    norms = norms[: np.argmax(norms <= goal) + 1]
+    return norms[1:] / norms[:-1]
+
+
+def nmf_misfits(matrix, starts, method, evaluations):
+    """The relative misfit at every evaluation, with one row for each start."""
+
+    def misfit(factors):
+        w, h = factors
+        return jnp.linalg.norm(matrix - w @ h) / jnp.linalg.norm(matrix)
+
+    def run(w0):
+        problem = problems.nmf(matrix, w0)
+        return follow(problem, method, evaluations, misfit, problems.nonnegative)
+
+    return np.asarray(jax.jit(jax.vmap(run))(starts))
