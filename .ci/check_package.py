@@ -1,6 +1,5 @@
 """Build the distributions, install them outside the checkout, and use them there."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -45,9 +44,13 @@ class Environment:
             ("data", ["logistic", "data.txt"]),
             ("plot", ["--plot", "plot.png"]),
         ]:
-            message = self.python("-m", "jaxaap", *arguments, status=1)
+            message = self.python("-m", "jaxaap", *arguments, status=2)
             assert f'pip install ".[{extra}]"' in message, message
             assert "Traceback" not in message, message
+
+    def run_tests(self, *names: str) -> None:
+        paths = [str(ROOT / "tests" / name) for name in names]
+        print(self.python("-m", "pytest", "-q", "--override-ini=pythonpath=", *paths))
 
 
 def oldest(requirements: list[str]) -> list[str]:
@@ -67,14 +70,20 @@ def build(folder: Path) -> Path:
 
 
 def main() -> None:
-    os.environ.pop("PYTHONPATH", None)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         wheel = build(folder / "dist")
 
         from_wheel = Environment(folder / "wheel")
-        from_wheel.install(str(wheel), *oldest(PROJECT["dependencies"]))
+        minimum = oldest(PROJECT["dependencies"])
+        from_wheel.install(str(wheel), *minimum)
         from_wheel.check_without_extras()
+        minimum += oldest(PROJECT["optional-dependencies"]["optimistix"])
+        from_wheel.install(f"{wheel}[data,plot]", "pytest", *minimum)
+        from_wheel.run_tests(
+            "test_methods.py",
+            "test_docs.py::test_docstring_examples_print_what_they_show",
+        )
 
         from_git = Environment(folder / "git")
         from_git.install(f"git+{ROOT.as_uri()}")

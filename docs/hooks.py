@@ -31,6 +31,8 @@ def on_files(files, config):
         text, resources = MarkdownExporter().from_filename(
             str(path), {"unique_key": path.stem}
         )
+        # The table of contents cannot typeset a formula.
+        text = re.sub(r"(?m)^#+ .*", lambda title: title[0].replace("$", ""), text)
         add(f"notebooks/{path.stem}.md", text.replace("](../docs/", "](../"))
         for name, picture in resources["outputs"].items():
             add(f"notebooks/{name}", picture)
