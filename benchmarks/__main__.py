@@ -82,6 +82,8 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("nothing was measured; check --only and JAXAAP_DATA")
     if targets := [target for part in reports for target in part.targets]:
         print(report.target_table(targets))
+    if options.quick:
+        print("\nA quick run has few cases and peers, so it decides no target.")
     if publish:
         page.publish()
 

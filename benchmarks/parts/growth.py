@@ -42,7 +42,7 @@ def _row(name: str, cases: list[Case], options: Options) -> Row:
 
 def measure(options: Options) -> list[Row]:
     sides, batches = (
-        ((100, 316), (256, 2560)) if options.quick else ((1000, 3162), (4096, 40960))
+        ((200, 632), (256, 2560)) if options.quick else ((1000, 3162), (4096, 40960))
     )
     stencils = [workloads.stencil(side, "fast") for side in sides]
     layers = [workloads.layer(batch, 16, "fast") for batch in batches]
