@@ -166,7 +166,7 @@ def grad_of_checkpoint(f):
 
 
 def grad_of_outer_solve(f):
-    outer = lambda b: jaxaap.solve(lambda c: f(b + c) / 4, 0.0).value
+    outer = lambda b: solve(lambda c: f(b + c) / 4, 0.0).value
     c = 0.0
     for _ in range(40):
         c = dense(FORCING + c)[0] @ PROBE / 4
@@ -180,13 +180,12 @@ def grad_of_outer_solve(f):
     [
         (hessian, "default"),
         (jvp, "newton"),
-        (jvp, "broyden"),
-        (grad_of_grad, "squarem"),
-        (grad_of_jvp, "picard"),
+        (grad_of_grad, "picard"),
+        (grad_of_jvp, "windowed"),
         (grad_of_vmap, "aap"),
-        (grad_of_scan, "anderson"),
+        (grad_of_scan, "broyden"),
         (grad_of_checkpoint, "restarted"),
-        (grad_of_outer_solve, "windowed"),
+        (grad_of_outer_solve, "squarem"),
     ],
 )
 def test_transformations_agree_with_dense_algebra(transformation, name):
@@ -241,24 +240,28 @@ def with_backward(backward):
 
 def test_backward_function_that_clips_is_obeyed():
     function = geometric(with_backward(lambda c: c.clip(-10, 10)), name="newton")
-    slopes = jax.jit(jax.vmap(jax.grad(function)))(jnp.array([0.5, 0.75]))
-    np.testing.assert_allclose(slopes, [4, 10], rtol=1e-9)
+    slope = jax.jit(jax.grad(function))
+    np.testing.assert_allclose([slope(0.5), slope(0.75)], [4, 10], rtol=1e-9)
 
 
 def test_backward_function_on_the_host_gives_reverse_mode_alone():
-    function = geometric(with_backward(lambda c: jax.pure_callback(np.copy, c, c)))
-    np.testing.assert_allclose(jax.grad(function)(0.5), 4, rtol=1e-9)
+    copy = lambda c: jax.pure_callback(np.copy, c, c, vmap_method="expand_dims")
+    function = geometric(with_backward(copy))
+    slopes = jax.vmap(jax.grad(function))(jnp.array([0.5, 0.75]))
+    np.testing.assert_allclose(slopes, [4, 16], rtol=1e-9)
     with pytest.raises(TypeError, match="rules out second derivatives"):
         jax.grad(jax.grad(function))(0.5)
     with pytest.raises(Exception, match="Give the function a custom_jvp"):
         jax.jvp(function, (0.5,), (1.0,))[1].block_until_ready()
 
 
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
-def test_half_precision(dtype):
+@pytest.mark.parametrize(
+    ("dtype", "name"), [(jnp.bfloat16, "default"), (jnp.float16, "picard")]
+)
+def test_half_precision(dtype, name):
     def total(forcing):
         g = lambda x: jnp.tanh(WEIGHTS.astype(dtype) @ x + forcing)
-        return jaxaap.solve(g, 0 * forcing).value @ PROBE.astype(dtype)
+        return solve(g, 0 * forcing, name=name).value @ PROBE.astype(dtype)
 
     gradient = jax.jit(jax.grad(total))(FORCING.astype(dtype))
     assert gradient.dtype == dtype

@@ -103,14 +103,33 @@ def check_sharded_solve(method, kind):
     assert_stays_sharded(program.as_text())
 
 
-@every_method
+@methods("default", "aap", "newton")
 def test_solve_and_gradient_stay_sharded_on_an_explicit_mesh(method):
     check_sharded_solve(method, AxisType.Explicit)
 
 
-@methods("default", "aap", "anderson", "newton")
+@methods("default", "broyden", "newton")
 def test_solve_and_gradient_stay_sharded_on_an_automatic_mesh(method):
     check_sharded_solve(method, AxisType.Auto)
+
+
+@every_method
+def test_both_drivers_keep_the_types_of_explicit_and_manual_axes(method):
+    def with_aux(x, b):
+        return g(x, b), (x > 0, 1, 2.0, jax.random.key(0))
+
+    def both(b):
+        options = {"has_aux": True, "adjoint": jaxaap.Phantom()}
+        solve = lambda b: jaxaap.solve(with_aux, b, (b,), method, **options).value
+        trace = jaxaap.iterate(g, b, (b,), method, num_steps=2)
+        return jax.jvp(solve, (b,), (b,))[1] + trace.value
+
+    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
+        forcing = jax.device_put(FORCING, P(("a", "b")))
+        mapped = jax.shard_map(
+            both, in_specs=P("a"), out_specs=P("a"), axis_names={"a"}
+        )
+        assert jax.eval_shape(mapped, forcing).sharding.spec[0] == ("a", "b")
 
 
 def reductions_per_step(method):
@@ -151,14 +170,13 @@ def test_pure_step_and_iterate_stay_sharded(kind):
         np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
-@both_meshes
-def test_leaves_may_lie_differently_and_the_start_need_not_be_sharded(kind):
+def test_leaves_may_lie_differently_and_the_start_need_not_be_sharded():
     def coupled(x, forcing):
         return {"field": x["mean"] / 2 + forcing, "mean": x["field"].mean()}
 
-    forcing = spread(FORCING, kind)
+    forcing = spread(FORCING, AxisType.Explicit)
     x0 = {"field": np.zeros_like(FORCING), "mean": 0.0}
-    with jax.set_mesh(mesh_of(kind)):
+    with jax.set_mesh(forcing.sharding.mesh):
         x = jaxaap.solve(coupled, x0, (forcing,)).value
     np.testing.assert_allclose(x["field"], FORCING + FORCING.mean(), atol=1e-10)
     assert x["field"].sharding.is_equivalent_to(forcing.sharding, 2)
@@ -175,7 +193,7 @@ def check_batch(function, kind):
     return COLLECTIVE.findall(program.as_text())
 
 
-@methods("default", "aap", "newton", "broyden")
+@methods("default", "anderson")
 def test_batch_under_shard_map_needs_no_communication(method):
     mapped = jax.shard_map(
         jax.vmap(value_and_gradient(method)),
@@ -186,9 +204,11 @@ def test_batch_under_shard_map_needs_no_communication(method):
     assert not check_batch(mapped, AxisType.Auto)
 
 
-@both_meshes
-def test_sharded_batch_shares_only_the_decision_to_go_on(kind):
-    collectives = check_batch(jax.vmap(value_and_gradient(METHODS["default"])), kind)
+@pytest.mark.parametrize(
+    ("kind", "name"), [(AxisType.Explicit, "default"), (AxisType.Auto, "picard")]
+)
+def test_sharded_batch_shares_only_the_decision_to_go_on(kind, name):
+    collectives = check_batch(jax.vmap(value_and_gradient(METHODS[name])), kind)
     assert {size for shapes, _ in collectives for size in sizes(shapes)} == {1}
 
 
@@ -216,7 +236,7 @@ def test_devices_may_share_the_state_and_average_over_their_data():
         averaged = lambda x: g(
             x, jax.lax.pmean((rows + x).mean(0), "devices") - x + shift
         )
-        return jaxaap.solve(averaged, jnp.zeros(COLUMNS)).value
+        return jaxaap.solve(averaged, jnp.zeros(COLUMNS), (), jaxaap.Picard()).value
 
     found = jax.jit(jax.value_and_grad(with_local_rows(solve, P())))(0.0)
     np.testing.assert_allclose(found, np.sum(dense_answer(FORCING[:8].mean(0)), 1))

@@ -5,8 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxaap._drivers.adjoints import Adjoint
 from jaxaap._linalg.linear_maps import linearize
@@ -76,7 +75,7 @@ def _is_smooth(leaf: Any) -> bool:
 def _tangent_of(tree: Any, smooth_tangents: list) -> Any:
     """Complete the tangents with the empty placeholders that integers take."""
     supply = iter(smooth_tangents)
-    placeholder = lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0)
+    placeholder = lambda leaf: zero_from_primal(leaf, symbolic_zeros=True)
     return jax.tree.map(
         lambda u: next(supply) if _is_smooth(u) else placeholder(u), tree
     )

@@ -112,7 +112,7 @@ def _iterate(
         sweep, records = stepper.sweep(traced_g, first)
         x, state, gain = stepper.advance(state, sweep, traced_g)
         records = vectors.prepend(first_record, records)
-        return (x, state), (point.residual_norm, gain, records)
+        return varying_like((x, state), start), (point.residual_norm, gain, records)
 
     with on_mesh_of(start):
         carry = varying_like((start, stepper.init(start)), start)

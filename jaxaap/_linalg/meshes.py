@@ -99,7 +99,7 @@ def trace_map(
 
     def conforming_g(x: Tree) -> tuple[Tree, Any]:
         image, extra = g(x)
-        return varying_like(jax.tree.map(_sharded_like, image, x), x), extra
+        return varying_like((jax.tree.map(_sharded_like, image, x), extra), x)
 
     with on_mesh_of(sources):
         image, _ = pure(constants, x)
