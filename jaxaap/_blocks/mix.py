@@ -45,7 +45,8 @@ def mix(
     unit = vectors.normaliser(scale)
     append = lambda rows, row: unit * jnp.concatenate([rows, row[None]])
     rows = jax.tree.map(append, pairs.residuals, last.residual)
-    noise = eps * (last.size + scale + last.residual_norm)
+    # A typical rounding error is a quarter of eps.
+    noise = eps / 4 * (last.size + scale + last.residual_norm)
     weights, mixed_norm = least_squares(rows, unit * noise)
     return extrapolate(pairs, weights, last, damping), weights, mixed_norm / unit
 

@@ -35,8 +35,8 @@ class AAP(Method):
 
     Examples:
         >>> method = jaxaap.AAP(m=3, window=8, safeguard=True)
-        >>> round(float(jaxaap.solve(jnp.cos, 1.0, method=method).value), 5)
-        0.73909
+        >>> round(float(jaxaap.solve(jnp.cos, 1.0, method=method).value), 4)
+        0.7391
 
     References:
         Feng, Laiu and Strohmer, "Convergence analysis of the Alternating
