@@ -28,9 +28,11 @@ def work(rank, port):
     sharding = jax.NamedSharding(mesh, jax.P("hosts"))
     forcing = jax.make_array_from_process_local_data(sharding, own_half)
 
+    adjoint = jaxaap.Implicit(jaxaap.Picard())  # It compiles faster.
+
     def loss(forcing):
         g = lambda x: 0.7 * jnp.roll(x, 1) + forcing
-        solution = jaxaap.solve(g, jnp.zeros_like(forcing))
+        solution = jaxaap.solve(g, jnp.zeros_like(forcing), adjoint=adjoint)
         return jnp.square(solution.value).sum() / 2, solution
 
     gradient, solution = jax.grad(loss, has_aux=True)(forcing)

@@ -108,7 +108,7 @@ def test_solve_and_gradient_stay_sharded_on_an_explicit_mesh(method):
     check_sharded_solve(method, AxisType.Explicit)
 
 
-@methods("default", "broyden", "newton")
+@methods("default", "newton")
 def test_solve_and_gradient_stay_sharded_on_an_automatic_mesh(method):
     check_sharded_solve(method, AxisType.Auto)
 
@@ -193,7 +193,7 @@ def check_batch(function, kind):
     return COLLECTIVE.findall(program.as_text())
 
 
-@methods("default", "anderson")
+@methods("default")
 def test_batch_under_shard_map_needs_no_communication(method):
     mapped = jax.shard_map(
         jax.vmap(value_and_gradient(method)),

@@ -23,10 +23,13 @@ def hoist_closure(function: Callable[[Any], Any], example: Any) -> tuple[Any, li
     Unlike `jax.closure_convert`, this also hoists integer and batched tracers.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    structure = jax.tree.structure(shapes)
+    # A jaxpr may hold the values of its constants, which would keep tracers alive.
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
 
     def pure(constants: list, x: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
+        outputs = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(x))
         return jax.tree.unflatten(structure, outputs)
 
     return pure, list(closed.consts)
