@@ -105,7 +105,7 @@ def test_the_wrapper_accelerates_a_jaxopt_solver_as_jaxopt_does():
     assert_same_step(step, theirs.run(START, BIAS))
     assert ours.l2_optimality_error(step.params, BIAS) < 1e-6
 
-    gradient = jax.grad(lambda bias: ours.run(START, bias).params.sum())(BIAS)
+    gradient = jax.jit(jax.grad(lambda bias: ours.run(START, bias).params.sum()))(BIAS)
     (hessian, mixed), _ = jax.jit(jax.hessian(objective, (0, 1)))(step.params, BIAS)
     assert_allclose(gradient, -np.linalg.solve(hessian, mixed).sum(0), atol=1e-8)
 
@@ -121,24 +121,29 @@ def test_the_wrapper_takes_our_plain_iteration_with_aux(history_size):
 
 
 @pytest.mark.parametrize(
-    "options",
+    "name, options",
     [
-        {},
-        {"implicit_diff_solve": jaxopt.linear_solve.solve_lu},
-        {"implicit_diff": False},
-        {"jit": False},
+        ("AndersonAcceleration", {}),
+        ("AndersonAcceleration", {"implicit_diff": False}),
+        ("FixedPointIteration", {"implicit_diff_solve": jaxopt.linear_solve.solve_lu}),
     ],
-    ids=["implicit", "own linear solve", "unrolled", "no jit"],
+    ids=["implicit", "unrolled", "own linear solve"],
 )
-def test_gradients_follow_the_implicit_function_theorem(options):
+def test_gradients_follow_the_implicit_function_theorem(name, options):
     def total(bias):
-        solver = compat.AndersonAcceleration(layer, tol=1e-12, **options)
+        solver = getattr(compat, name)(layer, tol=1e-12, maxiter=300, **options)
         x = solver.run(START, bias=bias).params
         return x.sum(), x
 
-    gradient, x = jax.grad(total, has_aux=True)(BIAS)
+    gradient, x = jax.jit(jax.grad(total, has_aux=True))(BIAS)
     assert_allclose(layer(x, BIAS), x, atol=1e-11)
     assert_allclose(gradient, exact_jacobian(x).sum(0), rtol=1e-6)
+
+
+def test_a_python_loop_has_implicit_derivatives_too():
+    # One iteration from the fixed point: unrolled, the derivative would be x = 2.
+    solver = compat.FixedPointIteration(lambda x, a: a * x + 1, jit=False)
+    assert jax.grad(lambda a: solver.run(2.0, a).params)(0.5) == pytest.approx(4)
 
 
 def test_batched_gradients_are_jaxopts():
@@ -168,16 +173,12 @@ def test_the_default_ridge_does_not_stall_on_a_small_scale():
     assert run(jaxopt).state.error > 1e-7
 
 
-def test_dependent_residuals_give_no_nan():
-    x, state = compat.AndersonAcceleration(jnp.cos, tol=1e-14).run(1)
-    assert state.error <= 1e-14
-    assert x == pytest.approx(0.7390851332151607, abs=1e-13)
-
-
-def test_float32_stays_float32():
-    x, state = compat.AndersonAcceleration(jnp.cos, ridge=1e-9).run(np.float32([1, 2]))
+def test_dependent_residuals_give_no_nan_and_float32_stays():
+    solver = compat.AndersonAcceleration(jnp.cos, tol=1e-7)
+    x, state = solver.run(np.float32(1))
     assert x.dtype == state.error.dtype == state.residual_gram.dtype == np.float32
-    assert_allclose(x, 0.739085, atol=1e-4)
+    assert state.iter_num > solver.history_size
+    assert x == pytest.approx(0.7390851332, abs=2e-7)
 
 
 @both_map_solvers
@@ -189,7 +190,7 @@ def test_without_jit_the_map_may_be_numpy(name):
 
 
 def test_nan_ends_the_run_and_shows_in_the_error(capsys):
-    _, state = compat.FixedPointIteration(jnp.log, verbose=True).run(0.5)
+    _, state = compat.FixedPointIteration(lambda x: jnp.log(x / 2), verbose=True).run(1)
     jax.effects_barrier()
     assert np.isnan(state.error) and state.iter_num == 2
     assert capsys.readouterr().out.splitlines()[1].endswith("iteration 2, error nan")

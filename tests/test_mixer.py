@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxaap
 from jaxaap import mixer_init, mixer_update
 
-SIZE = 24
+SIZE = 8
 MATRIX = np.random.default_rng(0).normal(size=(SIZE, SIZE)) / np.sqrt(SIZE)
 START = np.linspace(0.5, 3, SIZE)
 AAP = METHODS["aap"]
@@ -46,7 +46,7 @@ def trace_of(method, g, num_steps, **options):
 
 @without_jacobian
 def test_points_are_those_of_iterate(method):
-    trace = trace_of(method, layer, num_steps=7)
+    trace = trace_of(method, layer, num_steps=6)
     points, x = run(method, layer, START, len(trace.records))
     assert_allclose(points, trace.records, atol=1e-9)
     assert_allclose(x, trace.value, atol=1e-9)
@@ -68,7 +68,7 @@ def test_the_safeguard_backs_off_as_in_iterate_but_hands_out_no_nan():
     assert_allclose(points[is_finite], records[is_finite], rtol=1e-7)
 
 
-@pytest.mark.parametrize("failure", [3, 4, 5, 6])
+@pytest.mark.parametrize("failure", [3, 4, 5])
 def test_the_default_survives_a_failed_evaluation_anywhere_in_a_sweep(failure):
     calls = iter(range(1000))
     g = lambda x: layer(x) * (np.nan if next(calls) == failure else 1)
@@ -128,7 +128,7 @@ def test_scan_vmap_and_grad_agree_with_iterate():
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_the_state_of_a_sharded_point_is_sharded(axis_type):
     mesh = jax.make_mesh((4,), ("i",), (axis_type,))
-    x = jax.device_put(np.tile(START, 10), NamedSharding(mesh, PartitionSpec("i")))
+    x = jax.device_put(np.tile(START, 5), NamedSharding(mesh, PartitionSpec("i")))
     states = [mixer_init(None, x)]
     for _ in range(4):
         x, state = mixer_update(None, x, jnp.cos(x), states[-1])

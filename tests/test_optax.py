@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxaap
+from benchmarks import optimizers
 from jaxaap import accelerate, problems
 
 CURVATURES = np.linspace(0.1, 1.5, 8)
@@ -175,6 +176,27 @@ def test_narrow_parameters_keep_their_dtypes():
     updates, _ = optimizer.update(params, optimizer.init(params), params)
     assert [u.dtype for u in jax.tree.leaves(updates)] == [jnp.bfloat16, jnp.float32]
     assert_same(optax.tree.cast(updates, float), {"a": -0.5, "b": -0.5, "c": None})
+
+
+def test_map_params_reaches_the_inner_state_and_passes_over_the_mixer():
+    optimizer = accelerate(optax.sgd(0.5, 0.9), METHOD)
+    state = optimizer.init(START["a"])
+    mapped = optax.tree.map_params(optimizer, lambda leaf: leaf + 1, state)
+    assert_same(optax.tree.get(mapped, "trace"), 1.0)
+    assert_same(mapped.mixer, state.mixer)
+
+
+def test_the_benchmark_counts_the_steps_of_gradient_descent(monkeypatch):
+    monkeypatch.setattr(optimizers, "TARGET", 0.02)
+    images = np.random.default_rng(0).normal(size=(40, 2))
+    data, model = (images, np.arange(40) % 2), optimizers.Model("tiny", (2, 2))
+    final_loss, steps = optimizers.trainer(model, optax.sgd, None, 60, data)(1.0, 0)
+    params, count = model.init(jax.random.split(jax.random.key(0))[0]), 0
+    evaluate = jax.jit(jax.value_and_grad(lambda p: optimizers.loss(p, *data)))
+    while optax.tree.norm((pair := evaluate(params))[1]) > optimizers.TARGET:
+        params, count = optax.tree.sub(params, pair[1]), count + 1
+    assert 0 < steps == count
+    assert final_loss < pair[0]
 
 
 def test_it_trains_a_flax_module():

@@ -17,7 +17,7 @@ class AccelerateState(NamedTuple):
     """The inner optimizer's state and the mixer's. Checkpoints hold these names."""
 
     inner_state: optax.OptState
-    mixer: dict
+    mixer: Any
 
 
 def accelerate(
@@ -57,8 +57,10 @@ def accelerate(
 
     def init(params: optax.Params) -> AccelerateState:
         inner_state = inner.init(params)
-        if not optax.tree.size(params):  # A mask may leave nothing to accelerate.
-            return AccelerateState(inner_state, {})
+        if not optax.tree.size(params):
+            # A mask may leave nothing to mix, and `optax.tree.map_params` probes with
+            # an empty tree. A leaf here tells it to pass over the mixer's state.
+            return AccelerateState(inner_state, jnp.int32(0))
         point = (params, momenta(inner_state))
         return AccelerateState(inner_state, mixer_init(method, point))
 
