@@ -49,8 +49,10 @@ def test_logistic_map_is_a_gradient_step_in_every_layout(layout, density):
 def test_logistic_fixed_point_is_scikit_learns_fit():
     features, labels = samples()
     solution = jaxaap.solve(*problems.logistic_regression(features, labels), rtol=1e-11)
-    fit = LogisticRegression(C=1 / (90 * 0.01), fit_intercept=False, tol=1e-12)
-    assert_allclose(solution.value, fit.fit(features, labels).coef_[0], atol=1e-6)
+    # Weighted so, the samples' loss stands to the default penalty as in our loss.
+    fit = LogisticRegression(fit_intercept=False, tol=1e-12)
+    fit.fit(features, labels, sample_weight=np.full(90, 1 / (90 * 0.01)))
+    assert_allclose(solution.value, fit.coef_[0], atol=1e-6)
 
 
 def test_logistic_map_is_finite_for_huge_margins():

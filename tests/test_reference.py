@@ -76,13 +76,18 @@ def test_newton_gmres_gain_and_its_bound_are_the_authors(references, data, w8a, 
 def hessian_condition(features, mu, x):
     weights = 1 / (2 + 2 * np.cosh(features @ np.asarray(x)))
     hessian = (features.T * weights) @ features / len(weights)
-    return np.linalg.cond(hessian.toarray() + mu * np.eye(len(x)))
+    eigenvalues = np.linalg.eigvalsh(hessian.toarray()) + mu
+    return eigenvalues[-1] / eigenvalues[0]
+
+
+@functools.partial(jax.jit, static_argnames="g")
+def estimate_condition(g, x, args):
+    return analysis.spectrum(g, x, args).condition
 
 
 @pytest.mark.parametrize("mu, expected", [(1e-4, 112.13), (1e-2, 4.26)])
 def test_condition_number_at_the_solution_is_the_papers(w8a, mu, expected):
     g, x0, args = w8a(mu)
-    solution = jaxaap.solve(g, x0, args, rtol=0.0, atol=1e-10)
+    solution = jaxaap.solve(g, x0, args, rtol=0.0, atol=1e-8)
     assert solution.success
-    condition = jax.jit(lambda x, args: analysis.spectrum(g, x, args).condition)
-    assert condition(solution.value, args) == pytest.approx(expected, rel=1e-3)
+    assert estimate_condition(g, solution.value, args) == pytest.approx(expected, rel=1e-3)

@@ -323,10 +323,10 @@ def test_higher_order_term_is_the_defect_of_the_mix():
 
 def test_defect_is_not_positive_for_convex_residuals_and_weights():
     # 1 - cos is convex on (-pi/2, pi/2), and an alternating map gives such weights.
-    sweep = jaxaap.picard_sweep(g, np.linspace(0.2, 1.0, D), 1, (-0.7 * IDENTITY,))
-    mixed, info = jaxaap.aa_mix(sweep, damping=0.0)
-    assert (info.alpha > 0).all()
-    assert (g(mixed, -0.7 * IDENTITY) - mixed < info.alpha @ sweep.residuals).all()
+    x = np.linspace(0.2, 1.0, D)
+    found = jax.device_get(measure(x, -0.7 * IDENTITY, 0.0, GAMMA, 1))
+    assert (found["alpha"] > 0).all()
+    assert (found["f_next"] < found["alpha"] @ found["residuals"]).all()
 
 
 def test_residual_brackets_the_error(steps):

@@ -84,7 +84,8 @@ def _compare(
 
 
 def _axes_for(path: Path) -> Any:
-    figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
+    figures = import_extra("matplotlib.figure", "plot")
+    figure = figures.Figure(figsize=(8, 4.5), layout="constrained")
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"{path}: --plot needs a name such as plot.png or plot.pdf.")
     if not path.parent.is_dir():
@@ -108,6 +109,7 @@ def _draw(
         for name, method in comparison.methods(m).items()
     }
     plot.convergence(traces, ax=axes).set_title(title, fontsize="medium")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
 
 def _complain(error: Exception) -> int:
