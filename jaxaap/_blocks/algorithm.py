@@ -137,5 +137,5 @@ def _aa_mix(sweep: Sweep, damping: ArrayLike) -> tuple[PyTree, MixInfo]:
     damping = jnp.asarray(damping, space.dtype)
     with on_mesh_of(x):
         points = jax.vmap(measure)(x, vectors.add(x, f))
-        x_next, alpha, gain = mix_sweep(points, damping, space.eps)
+        x_next, alpha, gain = mix_sweep(points, f, damping, space.eps)
     return space.to_tree(x_next), MixInfo(alpha, gain, points.residual_norm[0])

@@ -22,11 +22,6 @@ class Pairs(NamedTuple):
     """Differences of g(x) - x: the columns of Y."""
 
 
-def secant_pairs(points: Point) -> Pairs:
-    differences = lambda stack: [(u[1:] - u[:-1])[::-1] for u in stack]
-    return Pairs(differences(points.gx), differences(points.residual))
-
-
 def mix(
     pairs: Pairs, last: Point, damping: ArrayLike, scale: Array, eps: float
 ) -> tuple[Vector, Array, Array]:
@@ -68,12 +63,13 @@ def is_undamped(damping: ArrayLike) -> bool:
 
 
 def mix_sweep(
-    sweep: Point, damping: ArrayLike, eps: float
+    sweep: Point, residuals: Stack, damping: ArrayLike, eps: float
 ) -> tuple[Vector, Array, Array]:
     """Mix one sweep; return the next point, the paper's alpha and the gain."""
     first, last = vectors.take(sweep, 0), vectors.take(sweep, -1)
-    scale = first.residual_norm
-    x, weights, mixed_norm = mix(secant_pairs(sweep), last, damping, scale, eps)
+    differences = lambda stack: [(u[1:] - u[:-1])[::-1] for u in stack]
+    pairs = Pairs(differences(sweep.gx), differences(residuals))
+    x, weights, mixed_norm = mix(pairs, last, damping, first.residual_norm, eps)
     alpha = jnp.diff(jnp.pad(weights[::-1], 1, constant_values=(0, 1)))
     return x, alpha, gain(mixed_norm, first.residual_norm)
 

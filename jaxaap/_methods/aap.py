@@ -74,7 +74,7 @@ class AAP(Method):
     ) -> tuple[Vector, Any, Array]:
         damping = damping_at(self.damping, sweep, context)
         if self.window is None:
-            x, _, theta = mix_sweep(sweep, damping, context.eps)
+            x, _, theta = mix_sweep(sweep, sweep.residual, damping, context.eps)
             return x, memory, theta
         points = [context.previous]
         points += [vectors.take(sweep, i) for i in range(self.m + 1)]
