@@ -10,7 +10,6 @@ from catalogue import METHODS, member
 from jax import lax
 
 import jaxaap
-from jaxaap._methods.default import DEFAULT
 
 SIZE = 8
 _rng = np.random.default_rng(4)
@@ -349,4 +348,4 @@ def test_gradient_memory_is_linear_and_independent_of_the_budget():
 
     small, large = states(10**5, budget=30), states(10**6, budget=30_000)
     assert large == pytest.approx(small, rel=0.02)
-    assert large <= 2 * (2 * DEFAULT.window + 8)  # That of two solves.
+    assert large < 80  # Two solves, each with a history of about two dozen states.
