@@ -55,7 +55,8 @@ def take(stack: Tree, index: Any) -> Tree:
 
 
 def stack(trees: Sequence[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    # `jnp.stack` fails under `vmap` over an explicitly sharded axis.
+    return jax.tree.map(lambda *rows: jnp.concatenate([u[None] for u in rows]), *trees)
 
 
 def prepend(first: Tree, rest: Tree) -> Tree:
