@@ -27,7 +27,7 @@ def accelerate(
 
     One update is one evaluation of g. If the optimizer has momentum, as Adam does, that
     is part of x and is mixed too. The methods assume that g is the same map each time,
-    as on the full batch: with minibatch noise they do not help.
+    as on the full batch: with minibatch noise they do harm.
 
     Args:
         optimizer: A whole optimizer, whose updates are ready to be added to the
