@@ -26,7 +26,7 @@ def folded(row):
 @pytest.mark.parametrize("size", [2 * 8192, 3 * 8192 + 2, SIZE + 7])
 def test_every_entry_lands_in_one_sum_with_a_sign(size):
     sums, transpose = jax.vjp(lambda u: jnp.concatenate(fold([u])), np.zeros(size))
-    assert 8192 <= len(sums) <= size // 2 + 7
+    assert 8192 <= len(sums) <= size // 2 + 1
     assert_array_equal(np.abs(transpose(np.ones(len(sums)))[0]), 1)
 
 
@@ -37,8 +37,8 @@ def test_short_leaf_is_kept_whole():
 
 def test_inner_products_of_patterned_vectors_are_nearly_kept():
     # Patterns that repeat from piece to piece cancel under any regular choice of signs.
-    waves = [np.cos(2 * np.pi * GRID / period) for period in (2, 64, 8192, 16384, SIZE)]
-    steps = [GRID // 8192 % 2 - 0.5, GRID // 16384 % 2 - 0.5, np.ones(SIZE), GRID]
+    waves = [np.cos(2 * np.pi * GRID / period) for period in (2, 64, 8193, 16386, SIZE)]
+    steps = [GRID // 8193 % 2 - 0.5, GRID // 16386 % 2 - 0.5, np.ones(SIZE), GRID]
     rows = np.array(waves + steps)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     short = folded(rows)
@@ -51,6 +51,13 @@ def test_vector_confined_to_one_region_loses_nothing():
     rows[:, 8000:9000] = np.random.default_rng(0).normal(size=(3, 1000))
     short = folded(rows)
     assert_allclose(short @ short.T, rows @ rows.T)
+
+
+def test_dipole_across_the_state_does_not_cancel():
+    rows = np.zeros((14, SIZE))
+    rows[:, 0] = 1
+    rows[np.arange(14), 8192 * (1 + np.arange(14) // 2)] = [1, -1] * 7
+    assert_array_equal(np.square(folded(rows)).sum(1), 2)
 
 
 def test_folding_costs_few_evaluations_and_no_accuracy(monkeypatch):
@@ -81,7 +88,7 @@ def total(a):
 a = np.linspace(-0.9, 0.9, 2 * 90_000, dtype=np.float32).reshape(2, 300, 300)
 program = jax.jit(jax.vmap(jax.grad(total))).lower(a).compile()
 np.testing.assert_allclose(program(a), 1 / (1 - a) ** 2, rtol=1e-2)
-assert "f32[2,12,11250]" in program.as_text(), "the history is not folded"
+assert "f32[2,12,11251]" in program.as_text(), "the history is not folded"
 """
 
 

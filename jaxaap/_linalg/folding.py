@@ -1,6 +1,6 @@
 """A cheap linear map that shortens long vectors and nearly keeps inner products.
 
-A long leaf is cut into equal pieces, which are added with a pseudo-random sign for
+A long leaf is cut into pieces, which are added with a pseudo-random sign for
 each entry: a CountSketch. Far-apart entries share a sum, so a vector that is confined
 to one region loses nothing.
 """
@@ -19,20 +19,21 @@ _FEWEST_SUMS = 8192
 
 def fold(vector: Vector) -> Vector:
     """Shorten the long leaves. They are flattened, so they should not be sharded."""
-    return [part for leaf in vector for part in _fold_leaf(leaf)]
+    return [_fold_leaf(leaf) for leaf in vector]
 
 
-def _fold_leaf(leaf: Array) -> list[Array]:
+def _fold_leaf(leaf: Array) -> Array:
     if leaf.size < 2 * _FEWEST_SUMS:
-        return [leaf]
+        return leaf
     count = min(leaf.size // _FEWEST_SUMS, _MOST_PIECES)
-    flat, length = leaf.ravel(), leaf.size // count
+    # Uneven cuts keep like places in a grid or a batch out of the same sum.
+    flat, length = leaf.ravel(), leaf.size // count + 1
     # Else XLA compiles and stores the signs of each piece apart.
     bits = after(flat, _scramble(lax.iota(jnp.uint32, length)))
-    pieces = (flat[i * length : (i + 1) * length] for i in range(count))
+    pieces = [flat[i * length : (i + 1) * length] for i in range(count)]
+    pieces[-1] = jnp.pad(pieces[-1], (0, count * length - leaf.size))
     signed = (jnp.where(bits & (1 << i) > 0, u, -u) for i, u in enumerate(pieces))
-    rest = flat[count * length :]
-    return [reduce(jnp.add, signed), *([rest] if rest.size else [])]
+    return reduce(jnp.add, signed)
 
 
 def _scramble(index: Array) -> Array:
