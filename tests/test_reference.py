@@ -90,4 +90,6 @@ def test_condition_number_at_the_solution_is_the_papers(w8a, mu, expected):
     g, x0, args = w8a(mu)
     solution = jaxaap.solve(g, x0, args, rtol=0.0, atol=1e-8)
     assert solution.success
-    assert estimate_condition(g, solution.value, args) == pytest.approx(expected, rel=1e-3)
+    assert estimate_condition(g, solution.value, args) == pytest.approx(
+        expected, rel=1e-3
+    )
