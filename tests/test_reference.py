@@ -88,7 +88,7 @@ def estimate_condition(g, x, args):
 @pytest.mark.parametrize("mu, expected", [(1e-4, 112.13), (1e-2, 4.26)])
 def test_condition_number_at_the_solution_is_the_papers(w8a, mu, expected):
     g, x0, args = w8a(mu)
-    solution = jaxaap.solve(g, x0, args, rtol=0.0, atol=1e-8)
+    solution = jaxaap.solve(g, x0, args, rtol=0.0, atol=1e-10)
     assert solution.success
     assert estimate_condition(g, solution.value, args) == pytest.approx(
         expected, rel=1e-3
