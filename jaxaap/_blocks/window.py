@@ -159,6 +159,7 @@ def _update_gram(
 
 def _fit(gram: Array, rhs: Array, scales: Array, ridge: Array) -> tuple[Array, Array]:
     """Solve the normal equations; also return the fall in the squared residual."""
+    scales, ridge = vectors.stored((scales, ridge))
     factors = jnp.outer(scales, scales)
     matrix = jnp.where(factors > 0, gram, 0) * factors
     matrix += np.eye(len(rhs), dtype=rhs.dtype) * ridge[None]
