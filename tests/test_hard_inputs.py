@@ -349,6 +349,15 @@ def test_safeguard_does_not_cycle(method):
     assert_allclose(solution.value, 0, atol=1e-12)
 
 
+def test_default_without_records_wastes_no_evaluations():
+    # Past its least residual near zero, this map drifts at a constant speed for a
+    # while, and no extrapolation sets a record. Plain iteration needs 1,000 steps.
+    g = lambda x: x + jnp.minimum(0.1 + 9 * x**2, 1) * jnp.clip(1000 - x, -1, 1)
+    solution = jaxaap.solve(g, 0.0)
+    assert_allclose(solution.value, 1000)
+    assert solution.num_evals <= 1150
+
+
 @every_runner
 def test_unguarded_anderson_cycles_where_the_default_does_not(run):
     case = Case("kinked", x0=100 * ONES)

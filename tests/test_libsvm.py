@@ -20,7 +20,7 @@ PREPARED = [[0.5, 0, 0, 0], [0, 1, 0.25, 1], [1, 0, 1, 0]]
 SPELLINGS = {
     "plain": TEXT.encode(),
     "bzip2": bz2.compress(TEXT.encode()),
-    "gzip": gzip.compress(TEXT.encode()),
+    "gzip": gzip.compress(TEXT.encode(), mtime=0),
     "xz": lzma.compress(TEXT.encode()),
     "windows": TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
     "compressed windows": gzip.compress(TEXT.encode("utf-8-sig")),

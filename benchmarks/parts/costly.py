@@ -18,14 +18,21 @@ def _row(data_set: str, options: Options) -> Row:
     case = make_case(data_set, problem, "float64", suite.REAL_DATA_BUDGET)
     solve = timing.solve_program(settings.DEFAULT, case)
     x, count = solve.run()
-    programs = {"default": solve, "bare": timing.bare_program(case, int(count))}
+    once = timing.bare_program(case, 1)
+    programs = {
+        "default": solve,
+        "loop": timing.bare_program(case, int(count)),
+        # XLA can make a loop around one large product slower than separate calls.
+        "calls": timing.Program(lambda: [once.run() for _ in range(int(count))]),
+    }
     # Telling 5% from nothing takes more rounds than the other parts need.
     seconds = timing.race(programs, 3 * options.rounds)
     return {
         "name": data_set,
         "solved": case.is_solved_by(x),
         "evaluations": int(count),
-        **seconds,
+        "default": seconds["default"],
+        "bare": min(seconds["loop"], seconds["calls"]),
     }
 
 

@@ -2,8 +2,8 @@
 
 A rejected point gives way to the last plain iterate, so the worst case is plain
 iteration. Acceleration thrives on a residual that may grow, so growth is allowed
-while the solve keeps setting records. Without records the allowance decays towards
-zero, until only plain iterations are left: that is what rules out cycles.
+while the solve keeps setting records. Without records the allowance runs out, and
+only plain iterations are left until the next record: that is what rules out cycles.
 """
 
 from typing import NamedTuple
@@ -38,21 +38,24 @@ class Safeguard(NamedTuple):
     def rejects(self, point: Point) -> Array:
         return ~(point.residual_norm <= self.limit)
 
-    def after(self, last: Point, is_new: Array) -> "Safeguard":
-        """Set the limit for a point that is extrapolated from `last`."""
-        last = lax.stop_gradient(last)
-        is_record = last.residual_norm < _RECORD * self.record
+    def after(self, sweep: Point, is_new: Array) -> tuple["Safeguard", Array]:
+        """Set the limit for the next point; also return whether not to extrapolate."""
+        norms = lax.stop_gradient(sweep.residual_norm)
+        first, last = norms[0], norms[-1]
+        is_record = last < _RECORD * self.record
         # An allowance that has run out is earned back by halving the residual.
         earned = jnp.maximum(self.growth, 1) * self.record
-        is_restored = earned >= 2 * last.residual_norm
-        restored = jnp.where(is_restored, _GROWTH, earned / last.residual_norm)
+        restored = jnp.where(earned >= 2 * last, _GROWTH, earned / last)
         growth = jnp.where(is_record, restored, _DECAY * self.growth)
-        # The step after a rejection is a plain one: to reject it would be to repeat it.
+        # A sweep of one is no plain iteration to go on with: its method may damp.
+        has_run_out = (growth * jnp.maximum(first, last) < first) & (len(norms) > 1)
+
+        # To reject a plain step, such as the one after a rejection, is to repeat it.
         largest = jnp.finfo(growth.dtype).max
-        limit = jnp.minimum(growth * last.residual_norm, largest)
+        limit = jnp.where(is_new & ~has_run_out, growth * last, largest)
         return Safeguard(
             growth,
-            jnp.where(is_record, last.residual_norm, self.record),
-            jnp.where(is_new, limit, largest),
+            jnp.where(is_record, last, self.record),
+            jnp.minimum(limit, largest),
             jnp.where(is_new, 0, self.num_stuck + 1),
-        )
+        ), has_run_out

@@ -24,8 +24,11 @@ from jaxaap._linalg.vectors import Stack, Vector
 
 # The rounding in a Gram matrix of unit columns, in units of eps.
 _RIDGE = 8
-# A pair is dropped if its residuals differ by less than this times eps * norm(x).
-_NOISE = 0.1
+# In units of eps * norm(x), a difference of residuals below the first is rounding,
+# and one below the second may be.
+_NOISE, _DOUBTFUL = 0.1, 2
+# The most steps that a doubtful pair may extrapolate by.
+_LEAP = 1000
 # A sweep expands if its residual grows by more than this.
 _EXPANSION = 4
 
@@ -97,7 +100,7 @@ class WindowMix:
         residuals = rings.push(window.residuals, before, vectors.take(rows, slice(-1)))
         products = vectors.inner_products(residuals, rows)
         ages = rings.ages(len(products), now)
-        noise = _NOISE * eps * unit * base.size
+        noise = unit * _noise(base, eps)
         gram, scales = _update_gram(window, products, ages, noise)
         # The first sweep has none before it to make its oldest pair with.
         scales = jnp.where(ages < jnp.minimum(now - 1, self.length), scales, 0)
@@ -140,6 +143,18 @@ def _differences(rows: list[Vector], unit: Array) -> list[Vector]:
     # A zero weight must hide a dropped pair, and it would not hide NaN.
     finite = lambda u: jnp.where(jnp.isfinite(u), u, 0)
     return jax.tree.map(lambda u: finite(unit * u), steps)
+
+
+def _noise(point: Point, eps: float) -> Array:
+    """Return the norm below which a difference of residuals is dropped.
+
+    Slow maps need their doubtful pairs near the solution. But where x drifts at a
+    constant speed, such a pair would throw it out of reach.
+    """
+    rounding = eps * (point.size + point.residual_norm)
+    return jnp.clip(
+        point.residual_norm / _LEAP, _NOISE * rounding, _DOUBTFUL * rounding
+    )
 
 
 def _update_gram(

@@ -70,11 +70,15 @@ class Stepper:
         is_new = jnp.isfinite(last.residual_norm)
         if self.method._sweep_length == 1:
             is_new &= ~state.was_rejected
+        safeguard = state.safeguard
+        if safeguard is not None:
+            safeguard, is_plain = safeguard.after(sweep, is_new)
+            x = vectors.select(is_plain, last.gx, x)
         state = state._replace(
             num_steps=state.num_steps + 1,
             memory=memory,
             previous=vectors.select(is_new, last, state.previous),
-            safeguard=state.safeguard and state.safeguard.after(last, is_new),
+            safeguard=safeguard,
         )
         return self._feasible(x), state, gain
 
