@@ -378,7 +378,9 @@ def test_tolerance_below_rounding_stalls_soon(runner, name):
         case = Case(a=-0.8 * np.roll(EYE, 1, 0) + CONTRACTION / 10, b=b / 3)
         solution = run(case, method, tolerance=1e-30)
         assert solution.success == (solution.residual_norm == 0)
-        assert solution.num_evals <= 2 * run(case, method).num_evals + 80
+        # Patience is at least two whole steps, however many evaluations those are.
+        two_steps = 2 * (solution.num_evals - 1) // solution.num_steps
+        assert solution.num_evals <= 2 * run(case, method).num_evals + 80 + two_steps
         assert case.residual_norm(solution.value) <= 20 * np.finfo(run.dtype).eps
         statuses.add(status_of(solution))
     assert statuses - {Status.CONVERGED} == {Status.STALLED}
