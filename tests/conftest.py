@@ -7,7 +7,11 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # Compiling is most of the suite's time, and machine code quality is not under test.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+flags = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    # The older code generator takes half the time. JAX 0.12 refuses the flag.
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(scope="session")
