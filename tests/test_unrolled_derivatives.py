@@ -109,6 +109,39 @@ def test_iterate_past_convergence_has_the_implicit_derivative(
     np.testing.assert_allclose([*gradient["x0"], gradient["damping"]], 0, atol=1e-6)
 
 
+def rotations(count):
+    """Whether rounding misleads a mix is a matter of chance, so take many maps."""
+    matrices = np.random.default_rng(4).normal(size=(count, SIZE, SIZE))
+    return 0.7 * np.linalg.qr(matrices)[0]
+
+
+@every_name
+@pytest.mark.parametrize("bend", [0.0, 1.0])
+def test_iterate_from_the_solution_does_not_fit_rounding(name, bend):
+    for weights in rotations(40):
+        x, expected = dense_answer(weights, bend)
+        _, gradient = program(name)(inputs(weights, x, bend), -1)
+        np.testing.assert_allclose(gradient["args"][1], expected, atol=1e-9)
+
+
+def test_a_mixer_from_the_solution_does_not_fit_rounding():
+    method = METHODS["windowed"]
+
+    def loss(forcing, weights, x):
+        def step(carry, _):
+            x, state = carry
+            gx = g(x, weights, forcing, bend=0.0)
+            return jaxaap.mixer_update(method, x, gx, state), None
+
+        start = (x, jaxaap.mixer_init(method, x))
+        return jax.lax.scan(step, start, length=120)[0][0] @ PROBE
+
+    gradient = jax.jit(jax.grad(loss))
+    for weights in rotations(40):
+        x, expected = dense_answer(weights, bend=0.0)
+        np.testing.assert_allclose(gradient(FORCING, weights, x), expected, atol=1e-9)
+
+
 def step_loss(inputs):
     x, info = jaxaap.aap_step(g, inputs["x0"], 3, inputs["args"], inputs["damping"])
     return x @ PROBE + info.gain + info.residual_norm + info.alpha @ PROBE[:4]

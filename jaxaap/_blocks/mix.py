@@ -23,7 +23,7 @@ class Pairs(NamedTuple):
 
 
 def mix(
-    pairs: Pairs, last: Point, damping: ArrayLike, scale: Array, eps: float
+    pairs: Pairs, last: Point, damping: ArrayLike, scale: Array, eps: Array | float
 ) -> tuple[Vector, Array, Array]:
     """Extrapolate from `last` along the pairs that best cancel its residual.
 
@@ -63,7 +63,7 @@ def is_undamped(damping: ArrayLike) -> bool:
 
 
 def mix_sweep(
-    sweep: Point, residuals: Stack, damping: ArrayLike, eps: float
+    sweep: Point, residuals: Stack, damping: ArrayLike, eps: Array | float
 ) -> tuple[Vector, Array, Array]:
     """Mix one sweep; return the next point, the paper's alpha and the gain."""
     first, last = vectors.take(sweep, 0), vectors.take(sweep, -1)

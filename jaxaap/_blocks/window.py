@@ -77,7 +77,7 @@ class WindowMix:
         index: Array,
         damping: ArrayLike,
         distrust: ArrayLike,
-        eps: float,
+        eps: Array | float,
     ) -> tuple[Vector, Window]:
         """Return the next point and the new window.
 
@@ -145,7 +145,7 @@ def _differences(rows: list[Vector], unit: Array) -> list[Vector]:
     return jax.tree.map(lambda u: finite(unit * u), steps)
 
 
-def _noise(point: Point, eps: float) -> Array:
+def _noise(point: Point, eps: Array | float) -> Array:
     """Return the norm below which a difference of residuals is dropped.
 
     Slow maps need their doubtful pairs near the solution. But where x drifts at a

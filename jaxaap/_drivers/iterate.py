@@ -94,7 +94,7 @@ def _iterate(
     record: Callable[[PyTree], PyTree] | None,
 ) -> Trace:
     space = Space.of(x0, "x0")
-    stepper = Stepper(or_default(method), space, project)
+    stepper = Stepper(or_default(method), space, project, is_unrolled=True)
 
     def evaluate(x: Vector) -> tuple[Vector, PyTree]:
         tree = space.to_tree(x)

@@ -106,7 +106,7 @@ def _update(
     method: Method, x: PyTree, gx: PyTree, stored: Stored
 ) -> tuple[PyTree, Stored]:
     space = Space.of(x, "x")
-    stepper = Stepper(method, space)
+    stepper = Stepper(method, space, is_unrolled=True)
     x, gx = space.to_vector(x), space.to_vector(space.conform(gx, "gx"))
     with on_mesh_of(x):
         state = unpack(method, stored, like=_start(stepper, x))

@@ -15,6 +15,9 @@ from jaxaap._linalg.space import PyTree, Space
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Method
 
+# A residual below this, in units of eps * norm(x), is rounding.
+_SETTLED = 2
+
 
 class StepState(NamedTuple):
     num_steps: Array
@@ -32,6 +35,8 @@ class Stepper:
     method: Method
     space: Space
     project: Callable[[PyTree], PyTree] | None = None
+    is_unrolled: bool = False
+    """Whether derivatives may be taken through the steps."""
 
     def init(self, x: Vector) -> StepState:
         dtype, is_safeguarded = self.space.dtype, self.method._is_safeguarded
@@ -63,7 +68,7 @@ class Stepper:
     ) -> tuple[Vector, StepState, Array]:
         """Return the next point to evaluate, the new state and the gain."""
         image = None if g is None else lambda x: g(x)[0]
-        context = Context(state.num_steps, self.space.eps, state.previous, image)
+        context = Context(state.num_steps, self._eps(sweep), state.previous, image)
         x, memory, gain = self.method._step(state.memory, sweep, context)
 
         last = vectors.after((x, memory), vectors.take(sweep, -1))
@@ -81,6 +86,18 @@ class Stepper:
             safeguard=safeguard,
         )
         return self._feasible(x), state, gain
+
+    def _eps(self, sweep: Point) -> Array | float:
+        """Return the relative error that the method is to assume in the sweep.
+
+        A mix that fits rounding hardly moves x, but its random weights make a
+        derivative explode. So a settled sweep counts as all error, and makes no pairs.
+        """
+        eps = self.space.eps
+        if not self.is_unrolled or self.method._needs_jacobian:
+            return eps
+        is_settled = sweep.residual_norm[-1] < _SETTLED * eps * sweep.size[-1]
+        return jnp.where(is_settled, 1, eps).astype(self.space.dtype)
 
     def _feasible(self, x: Vector) -> Vector:
         """Round x to the user's dtypes, and project it."""

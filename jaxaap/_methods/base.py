@@ -24,8 +24,8 @@ class Context:
 
     index: Array
     """The number of steps before this one."""
-    eps: float
-    """The rounding unit of the user's state."""
+    eps: Array | float
+    """The relative error of the sweep: as a rule, the rounding unit of the state."""
     previous: Point
     """The end of the sweep before this one; zero at the first step."""
     g: Callable[[Vector], Vector] | None
