@@ -32,6 +32,16 @@ def member(batch, index):
     return jax.tree.map(lambda leaf: leaf[index], jax.device_get(batch))
 
 
+def scanned(method, g, x, num_evals):
+    """Run a mixer under `scan`; return the next point and the state."""
+
+    def turn(carry, _):
+        x, state = carry
+        return jaxaap.mixer_update(method, x, g(x), state), None
+
+    return jax.lax.scan(turn, (x, jaxaap.mixer_init(method, x)), length=num_evals)[0]
+
+
 N = 30
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, methods
+from catalogue import METHODS, methods, scanned
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -105,14 +105,6 @@ def test_structure_and_dtypes_are_kept():
     _, x = run(None, g, x0, 12)
     assert jax.tree.map(np.result_type, x) == jax.tree.map(np.result_type, x0)
     assert_allclose([*x["z"], x["rest"][0]], 2, rtol=1e-5)
-
-
-def scanned(method, g, x, num_evals):
-    def turn(carry, _):
-        x, state = carry
-        return mixer_update(method, x, g(x), state), None
-
-    return jax.lax.scan(turn, (x, mixer_init(method, x)), length=num_evals)[0]
 
 
 def test_scan_vmap_and_grad_agree_with_iterate():

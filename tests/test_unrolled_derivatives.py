@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS
+from catalogue import METHODS, scanned
 
 import jaxaap
 
@@ -125,16 +125,9 @@ def test_iterate_from_the_solution_does_not_fit_rounding(name, bend):
 
 
 def test_a_mixer_from_the_solution_does_not_fit_rounding():
-    method = METHODS["windowed"]
-
     def loss(forcing, weights, x):
-        def step(carry, _):
-            x, state = carry
-            gx = g(x, weights, forcing, bend=0.0)
-            return jaxaap.mixer_update(method, x, gx, state), None
-
-        start = (x, jaxaap.mixer_init(method, x))
-        return jax.lax.scan(step, start, length=120)[0][0] @ PROBE
+        affine = lambda x: g(x, weights, forcing, bend=0.0)
+        return scanned(METHODS["windowed"], affine, x, 120)[0] @ PROBE
 
     gradient = jax.jit(jax.grad(loss))
     for weights in rotations(40):
