@@ -32,7 +32,7 @@ def mix(
         last: The newest evaluation.
         damping: The share of the mixed residual that is added to the mixed point.
         scale: The rough size of the residuals.
-        eps: The rounding unit of x. Pairs that are mere rounding are dropped.
+        eps: The relative error of x. Pairs that are mere error are dropped.
 
     Returns:
         The next point, the weight of each pair, and the norm of the mixed residual.

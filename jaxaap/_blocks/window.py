@@ -87,7 +87,7 @@ class WindowMix:
             index: The number of earlier sweeps.
             damping: The share of the mixed residual that is added to the mixed point.
             distrust: The ridge that a pair gains with each sweep of its age.
-            eps: The rounding unit of x.
+            eps: The relative error of x.
         """
         period = self.period
         before, now = index * period, (index + 1) * period

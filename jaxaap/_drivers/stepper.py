@@ -94,6 +94,7 @@ class Stepper:
         derivative explode. So a settled sweep counts as all error, and makes no pairs.
         """
         eps = self.space.eps
+        # A method that has the Jacobian fits no differences of g.
         if not self.is_unrolled or self.method._needs_jacobian:
             return eps
         is_settled = sweep.residual_norm[-1] < _SETTLED * eps * sweep.size[-1]
