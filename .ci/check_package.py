@@ -81,8 +81,8 @@ def main() -> None:
         minimum += oldest(PROJECT["optional-dependencies"]["optimistix"])
         from_wheel.install(f"{wheel}[data,plot]", "pytest", *minimum)
         from_wheel.run_tests(
-            "test_methods.py",
-            "test_docs.py::test_docstring_examples_print_what_they_show",
+            "methods/test_textbook.py",
+            "project/test_docs.py::test_docstring_examples_print_what_they_show",
         )
 
         from_git = Environment(folder / "git")

@@ -1,7 +1,8 @@
 """Fixed-point solvers for JAX, built on the Alternating Anderson-Picard method."""
 
-from jaxaap._blocks.algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
-from jaxaap._drivers.adjoints import Implicit, Phantom
+from jaxaap._algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
+from jaxaap._derivatives.adjoints import Implicit, Phantom
+from jaxaap._drivers.accelerate import accelerate
 from jaxaap._drivers.iterate import Trace, iterate
 from jaxaap._drivers.mixer import mixer_init, mixer_update
 from jaxaap._drivers.solve import solve
@@ -14,7 +15,6 @@ from jaxaap._methods.newton_gmres import NewtonGMRES
 from jaxaap._methods.picard import Picard
 from jaxaap._methods.restarted_anderson import RestartedAnderson
 from jaxaap._methods.squarem import SQUAREM
-from jaxaap.interop._optax import accelerate
 
 __all__ = [
     "AAP",

@@ -21,6 +21,7 @@ from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.elimination import solve_definite
 from jaxaap._linalg.vectors import Stack, Vector
+from jaxaap._tracing import barriers
 
 # The rounding in a Gram matrix of unit columns, in units of eps.
 _RIDGE = 8
@@ -119,7 +120,7 @@ class WindowMix:
             fitted = vectors.combine(solution / unit, residuals)
             x = vectors.add(x, vectors.subtract(base.residual, fitted), damping - 1)
 
-        images = rings.push(vectors.after(x, window.images), before, new_images)
+        images = rings.push(barriers.after(x, window.images), before, new_images)
         predicted = vectors.safe_sqrt(left) / unit
         expands = last.residual_norm > _EXPANSION * first.residual_norm
         return x, Window(residuals, images, gram, scales, predicted, expands)
@@ -128,9 +129,9 @@ class WindowMix:
         """Stack the new columns of Y, and then the residual to fit."""
         residuals = [self.shorten(point.residual) for point in points]
         if self.shorten is not unchanged:
-            residuals = vectors.stored(residuals)
+            residuals = barriers.stored(residuals)
         base = vectors.scale(vectors.select(expands, residuals[1], residuals[-1]), unit)
-        return vectors.stored(vectors.stack([*_differences(residuals, unit), base]))
+        return barriers.stored(vectors.stack([*_differences(residuals, unit), base]))
 
 
 def unchanged(vector: Vector) -> Vector:
@@ -174,7 +175,7 @@ def _update_gram(
 
 def _fit(gram: Array, rhs: Array, scales: Array, ridge: Array) -> tuple[Array, Array]:
     """Solve the normal equations; also return the fall in the squared residual."""
-    scales, ridge = vectors.stored((scales, ridge))
+    scales, ridge = barriers.stored((scales, ridge))
     factors = jnp.outer(scales, scales)
     matrix = jnp.where(factors > 0, gram, 0) * factors
     matrix += np.eye(len(rhs), dtype=rhs.dtype) * ridge[None]

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._blocks import checks
 from jaxaap._blocks.sweep import measure
+from jaxaap._checks import check_map, check_optional_function, check_size
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._linalg import vectors
-from jaxaap._linalg.meshes import on_mesh_of, trace_map, varying_like
-from jaxaap._linalg.serialization import exportable
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.tracing import as_pytree, filtered_jit
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
+from jaxaap._tracing.cache import as_pytree, filtered_jit
+from jaxaap._tracing.export import exportable
+from jaxaap._tracing.meshes import on_mesh_of, trace_map, varying_like
 
 
 @exportable
@@ -73,10 +73,10 @@ def iterate(
         >>> trace.num_evals.tolist(), [f"{r:.0e}" for r in trace.residual_norm]
         ([2, 4, 6], ['5e-01', '2e-02', '3e-05'])
     """
-    checks.check_map(g, args)
-    checks.check_size(num_steps, "num_steps", least=0)
-    checks.check_optional_function(project, "project")
-    checks.check_optional_function(record, "record")
+    check_map(g, args)
+    check_size(num_steps, "num_steps", least=0)
+    check_optional_function(project, "project")
+    check_optional_function(record, "record")
     check_method(method)
     g, project, record = map(as_pytree, (g, project, record))
     x0 = as_floating(x0, "x0")

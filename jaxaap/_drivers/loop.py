@@ -11,9 +11,10 @@ from jaxaap._drivers.status import Solution
 from jaxaap._drivers.stepper import Stepper, StepState
 from jaxaap._drivers.stopping import RUNNING, Candidate, Criteria, Monitor
 from jaxaap._linalg import vectors
-from jaxaap._linalg.batching import batch_max
-from jaxaap._linalg.meshes import varying_like
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing import barriers
+from jaxaap._tracing.batching import batch_max
+from jaxaap._tracing.meshes import varying_like
 
 Carry = tuple[Point, StepState, Monitor]
 
@@ -52,7 +53,7 @@ def run_to_tolerance(
             for i in range(len(sweep.size) - 1)
         ]
         monitor = monitor.observe([*candidates, _candidate(point, aux)], cost, eps)
-        point, state = stepper.review(state, vectors.after(monitor.best, point))
+        point, state = stepper.review(state, barriers.after(monitor.best, point))
         is_lost = ~jnp.isfinite(point.residual_norm)
         if state.safeguard is not None:
             is_lost |= state.safeguard.num_stuck > 1

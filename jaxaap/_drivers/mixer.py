@@ -10,11 +10,11 @@ from jaxaap._blocks.sweep import Point, measure
 from jaxaap._drivers.mixer_format import STORED_DEFAULT, Stored, pack, unpack
 from jaxaap._drivers.stepper import Stepper, StepState
 from jaxaap._linalg import vectors
-from jaxaap._linalg.meshes import on_mesh_of, typed_mesh, varying_like
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method
+from jaxaap._tracing.meshes import on_mesh_of, typed_mesh, varying_like
 
 
 class _State(NamedTuple):

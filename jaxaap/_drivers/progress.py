@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxaap._drivers.status import Status
 from jaxaap._drivers.stopping import RUNNING, Monitor
-from jaxaap._linalg.batching import batch_max
+from jaxaap._tracing.batching import batch_max
 
 
 class _Display:

@@ -10,19 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxaap._blocks import checks
-from jaxaap._drivers.adjoints import Adjoint, Implicit
-from jaxaap._drivers.derivatives import attach_derivatives
+from jaxaap._checks import check_map, check_number, check_optional_function
+from jaxaap._derivatives.adjoints import Adjoint, Implicit
+from jaxaap._derivatives.implicit_rule import attach_derivatives
+from jaxaap._drivers.inversion import invert
 from jaxaap._drivers.loop import run_to_tolerance
 from jaxaap._drivers.status import Solution, report_failure
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._drivers.stopping import MAX_EVALS, Criteria
-from jaxaap._linalg.meshes import check_independent, on_mesh_of, trace_map
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.tracing import as_pytree, detached, filtered_jit, opaque
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_fastest
+from jaxaap._tracing.barriers import opaque
+from jaxaap._tracing.cache import as_pytree, filtered_jit
+from jaxaap._tracing.closures import detached
+from jaxaap._tracing.meshes import check_independent, on_mesh_of, trace_map
 
 
 def solve(
@@ -70,13 +73,13 @@ def solve(
         >>> bool(solution.success), round(float(solution.value), 4)
         (True, 0.7391)
     """
-    checks.check_map(g, args)
+    check_map(g, args)
     check_method(method)
-    checks.check_optional_function(project, "project")
-    checks.check_number(max_evals, "max_evals", least=1)
+    check_optional_function(project, "project")
+    check_number(max_evals, "max_evals", least=1)
     for name, tolerance in [("rtol", rtol), ("atol", atol)]:
         if tolerance is not None:
-            checks.check_number(tolerance, name)
+            check_number(tolerance, name)
     if adjoint is not None and not isinstance(adjoint, Adjoint):
         raise TypeError(
             f"adjoint must be jaxaap.Implicit() or jaxaap.Phantom(), not {adjoint!r}."
@@ -124,7 +127,8 @@ def _solve(
     with on_mesh_of(start):
         solution = detached(lambda: run(traced_g, opaque(start)))
     result = (solution.value, solution.aux)
-    x, aux = attach_derivatives(pure_g, parameters, result, adjoint, space)
+    inverter = partial(invert, space=space)
+    x, aux = attach_derivatives(pure_g, parameters, result, adjoint, inverter)
     return replace(solution, value=space.to_tree(x), aux=aux)
 
 

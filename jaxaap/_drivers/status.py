@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._linalg.batching import batch_max
-from jaxaap._linalg.serialization import exportable
 from jaxaap._linalg.space import PyTree
-from jaxaap._linalg.tracing import is_traced
+from jaxaap._tracing.batching import batch_max
+from jaxaap._tracing.closures import is_traced
+from jaxaap._tracing.export import exportable
 
 
 class Status(enum.IntEnum):

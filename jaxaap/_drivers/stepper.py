@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,12 @@ from jax import Array
 
 from jaxaap._blocks.safeguard import Safeguard
 from jaxaap._blocks.sweep import Map, Point, sweep_from
+from jaxaap._derivatives.linearization import linearize
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, Space
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Method
+from jaxaap._tracing import barriers
 
 # A residual below this, in units of eps * norm(x), is rounding.
 _SETTLED = 2
@@ -67,11 +70,11 @@ class Stepper:
         self, state: StepState, sweep: Point, g: Map | None = None
     ) -> tuple[Vector, StepState, Array]:
         """Return the next point to evaluate, the new state and the gain."""
-        image = None if g is None else lambda x: g(x)[0]
-        context = Context(state.num_steps, self._eps(sweep), state.previous, image)
+        jacobian = None if g is None else partial(_residual_jacobian, g)
+        context = Context(state.num_steps, self._eps(sweep), state.previous, jacobian)
         x, memory, gain = self.method._step(state.memory, sweep, context)
 
-        last = vectors.after((x, memory), vectors.take(sweep, -1))
+        last = barriers.after((x, memory), vectors.take(sweep, -1))
         is_new = jnp.isfinite(last.residual_norm)
         if self.method._sweep_length == 1:
             is_new &= ~state.was_rejected
@@ -106,3 +109,8 @@ class Stepper:
         if self.project is not None:
             tree = self.space.conform(self.project(tree), "project(x)")
         return self.space.to_vector(tree)
+
+
+def _residual_jacobian(g: Map, x: Vector) -> Callable[[Vector], Vector]:
+    linear_g = linearize(lambda x: g(x)[0], x)
+    return lambda v: vectors.subtract(linear_g(v), v)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._linalg.vectors import stored
+from jaxaap._tracing.barriers import stored
 
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:

@@ -10,7 +10,8 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._linalg.vectors import Vector, after
+from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.barriers import after
 
 _MOST_PIECES = 8
 # Fitting w columns on k sums adds about w / k to the squared residual.

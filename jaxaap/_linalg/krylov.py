@@ -11,10 +11,10 @@ from jax.scipy.sparse.linalg import gmres
 
 from jaxaap._linalg import vectors
 from jaxaap._linalg.least_squares import least_squares
-from jaxaap._linalg.linear_maps import forward_only, solve_linear
-from jaxaap._linalg.meshes import typed_mesh, varying_like
-from jaxaap._linalg.tracing import hoist_closure
 from jaxaap._linalg.vectors import Stack, Vector
+from jaxaap._tracing.closures import hoist_closure
+from jaxaap._tracing.linear_solves import forward_only, solve_linear
+from jaxaap._tracing.meshes import typed_mesh, varying_like
 
 Operator = Callable[[Vector], Vector]
 

@@ -36,19 +36,6 @@ def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
 
 
-def stored(tree: Tree) -> Tree:
-    """Return `tree`, computed once. XLA would compute it anew for each reader."""
-    return lax.optimization_barrier(tree)
-
-
-def after(earlier: Any, tree: Tree) -> Tree:
-    """Return `tree`, but only once `earlier` has been computed.
-
-    XLA copies a buffer before it overwrites it, unless the write depends on all reads.
-    """
-    return lax.optimization_barrier((earlier, tree))[1]
-
-
 def take(stack: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], stack)

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._blocks import checks
 from jaxaap._blocks.mix import gain, mix_sweep
 from jaxaap._blocks.sweep import Point
 from jaxaap._blocks.window import WindowMix, unchanged
+from jaxaap._checks import check_size
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Damping, Method, damping_at, settings
+from jaxaap._methods.base import Context, Damping, Method, damping_at, settings, traced
 
 _DISTRUST = 0.01
 
@@ -44,7 +44,7 @@ class AAP(Method):
     """
 
     m: int = 5
-    damping: Damping = 1.0
+    damping: Damping = traced(1.0)
     window: int | None = None
     safeguard: bool = False
     adaptive: bool = False
@@ -52,7 +52,7 @@ class AAP(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.window is not None:
-            checks.check_size(self.window, "window")
+            check_size(self.window, "window")
         elif self.adaptive:
             raise ValueError("adaptive=True weighs a window's pairs: set window too.")
 

@@ -7,7 +7,7 @@ from jaxaap._blocks.mix import gain, mix
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Damping, Method, damping_at, settings
+from jaxaap._methods.base import Context, Damping, Method, damping_at, settings, traced
 
 
 @settings
@@ -26,7 +26,7 @@ class Anderson(Method):
     """
 
     m: int = 5
-    damping: Damping = 1.0
+    damping: Damping = traced(1.0)
     safeguard: bool = False
 
     def _init(self, x: Vector) -> History:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._blocks import checks
 from jaxaap._blocks.sweep import Point
+from jaxaap._checks import check_at_least, check_scalar, check_size
 from jaxaap._linalg.vectors import Vector
 
 Damping = ArrayLike | Callable[[Array], ArrayLike]
@@ -28,8 +28,8 @@ class Context:
     """The relative error of the sweep: as a rule, the rounding unit of the state."""
     previous: Point
     """The end of the sweep before this one; zero at the first step."""
-    g: Callable[[Vector], Vector] | None
-    """The map, unless the caller owns the loop."""
+    jacobian_at: Callable[[Vector], Callable[[Vector], Vector]] | None
+    """Linearises the residual at a point, unless the caller owns the loop."""
 
 
 class Method(ABC):
@@ -72,25 +72,31 @@ class Method(ABC):
 
     def __post_init__(self) -> None:
         if hasattr(self, "m"):
-            checks.check_size(self.m, "m")
+            check_size(self.m, "m")
         if hasattr(self, "damping") and not callable(self.damping):
-            checks.check_at_least(self.damping, "damping")
+            check_at_least(self.damping, "damping")
 
 
 def damping_at(damping: Damping, sweep: Point, context: Context) -> ArrayLike:
     """Return this step's damping, in the dtype of the sweep."""
     value = damping(context.index) if callable(damping) else damping
-    checks.check_scalar(value, "damping")
+    check_scalar(value, "damping")
     # A Python float stays one, so that a damping of one costs nothing.
     return value if type(value) is float else jnp.asarray(value, sweep.size.dtype)
 
 
+def traced(default: Any) -> Any:
+    """Declare a field that is a leaf: a new value does not recompile."""
+    return dataclasses.field(default=default, metadata={"traced": True})
+
+
 @dataclass_transform(frozen_default=True)
 def settings(cls: Class) -> Class:
-    """Make a frozen dataclass a pytree whose leaves are its traceable fields."""
+    """Make a frozen dataclass a pytree whose leaves are its `traced` fields."""
     dataclasses.dataclass(frozen=True)(cls)
-    names = [field.name for field in dataclasses.fields(cls)]
-    traceable = {"damping", "rtol", "max_evals", "method"}
+    fields = dataclasses.fields(cls)
+    names = [field.name for field in fields]
+    traceable = {field.name for field in fields if field.metadata.get("traced")}
 
     def flatten(self: Any) -> tuple[list, tuple]:
         values = {name: getattr(self, name) for name in names}

@@ -8,7 +8,6 @@ from jaxaap._blocks.mix import gain
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.krylov import gmres_cycle
-from jaxaap._linalg.linear_maps import linearize
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Method, settings
 
@@ -41,10 +40,9 @@ class NewtonGMRES(Method):
     def _step(
         self, memory: Any, sweep: Point, context: Context
     ) -> tuple[Vector, Any, Array]:
-        assert context.g is not None
+        assert context.jacobian_at is not None
         point = vectors.take(sweep, 0)
-        linear_g = linearize(context.g, point.x)
-        jacobian = lambda v: vectors.subtract(linear_g(v), v)
+        jacobian = context.jacobian_at(point.x)
         f = point.residual
         p = gmres_cycle(jacobian, f, self.m, noise=context.eps * point.size)
         # Where GMRES finds no direction, as when f' is singular, Picard's is taken.

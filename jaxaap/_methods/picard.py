@@ -8,7 +8,7 @@ from jax import Array
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Damping, Method, damping_at, settings
+from jaxaap._methods.base import Context, Damping, Method, damping_at, settings, traced
 
 
 @settings
@@ -24,7 +24,7 @@ class Picard(Method):
         1.0
     """
 
-    damping: Damping = 1.0
+    damping: Damping = traced(1.0)
 
     def _step(
         self, memory: Any, sweep: Point, context: Context

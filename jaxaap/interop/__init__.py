@@ -1,1 +1,1 @@
-"""Our methods behind the interfaces of optax, JAXopt and Optimistix."""
+"""Our methods behind the interfaces of JAXopt and Optimistix."""

@@ -2,7 +2,7 @@
 
 import pytest
 from sources import ROOT
-from test_docs import script_of
+from project.test_docs import script_of
 
 
 @pytest.fixture(scope="module")

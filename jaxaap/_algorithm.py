@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._blocks import checks
 from jaxaap._blocks.mix import mix_sweep
 from jaxaap._blocks.sweep import measure
+from jaxaap._checks import check_map, check_number, check_size
 from jaxaap._linalg import vectors
-from jaxaap._linalg.meshes import on_mesh_of, trace_map
-from jaxaap._linalg.serialization import exportable
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.tracing import as_pytree, filtered_jit
+from jaxaap._tracing.cache import as_pytree, filtered_jit
+from jaxaap._tracing.export import exportable
+from jaxaap._tracing.meshes import on_mesh_of, trace_map
 
 
 @exportable
@@ -93,8 +93,8 @@ def picard_sweep(
         >>> sweep.iterates.tolist(), sweep.residuals.tolist()
         ([0.0, 1.0, 1.5], [1.0, 0.5, 0.25])
     """
-    checks.check_map(g, args)
-    checks.check_size(m, "m")
+    check_map(g, args)
+    check_size(m, "m")
     return _picard_sweep(as_pytree(g), as_floating(x, "x"), int(m), args)
 
 
@@ -126,7 +126,7 @@ def aa_mix(sweep: Sweep, damping: ArrayLike = 1.0) -> tuple[PyTree, MixInfo]:
     Returns:
         The next point and a `MixInfo`.
     """
-    checks.check_number(damping, "damping")
+    check_number(damping, "damping")
     return _aa_mix(as_floating(sweep, "sweep"), damping)
 
 

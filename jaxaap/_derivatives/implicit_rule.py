@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxaap._drivers.adjoints import Adjoint
-from jaxaap._linalg.linear_maps import linearize
-from jaxaap._linalg.meshes import on_mesh_of
-from jaxaap._linalg.space import Space
+from jaxaap._derivatives.adjoints import Adjoint, Inverter
+from jaxaap._derivatives.linearization import linearize
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.meshes import on_mesh_of
 
 Result = tuple[Vector, Any]
 
@@ -21,7 +20,7 @@ def attach_derivatives(
     parameters: list,
     result: Result,
     adjoint: Adjoint,
-    space: Space,
+    invert: Inverter,
 ) -> Result:
     """Return `result`, a fixed point of g(parameters, x) and the aux there, unchanged.
 
@@ -45,7 +44,7 @@ def attach_derivatives(
         with on_mesh_of(x):
             dg, d_aux = _push_forward(lambda p: smooth_g(p, x), parameters, tangents[0])
             linear_g = linearize(lambda x: smooth_g(parameters, x), x)
-            dx = rebuild_adjoint(settings)._solve(lambda v: linear_g(v)[0], dg, space)
+            dx = rebuild_adjoint(settings)._solve(lambda v: linear_g(v)[0], dg, invert)
             if d_aux:
                 d_aux = jax.tree.map(jnp.add, d_aux, linear_g(dx)[1])
         return (x, aux), (dx, _tangent_of(aux, d_aux))

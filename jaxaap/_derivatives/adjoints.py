@@ -9,18 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxaap._blocks import checks
-from jaxaap._drivers.loop import run_to_tolerance
-from jaxaap._drivers.status import Status
-from jaxaap._drivers.stepper import Stepper
-from jaxaap._drivers.stopping import MAX_EVALS, Criteria
+from jaxaap._checks import check_at_least, check_size
 from jaxaap._linalg import vectors
-from jaxaap._linalg.linear_maps import solve_linear
-from jaxaap._linalg.space import Space
-from jaxaap._linalg.tracing import hoist_closure, opaque
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Method, settings
-from jaxaap._methods.default import check_method, or_fastest
+from jaxaap._methods.base import Method, settings, traced
+from jaxaap._methods.default import check_method
+from jaxaap._tracing.closures import hoist_closure
+from jaxaap._tracing.linear_solves import solve_linear
 
 Operator = Callable[[Vector], Vector]
 
@@ -47,17 +42,17 @@ class Implicit:
         4.0
     """
 
-    method: Method | None = None
-    rtol: ArrayLike | None = None
-    max_evals: ArrayLike | None = None
+    method: Method | None = traced(None)
+    rtol: ArrayLike | None = traced(None)
+    max_evals: ArrayLike | None = traced(None)
     strict: bool = True
 
     def __post_init__(self) -> None:
         check_method(self.method)
         if self.rtol is not None:
-            checks.check_at_least(self.rtol, "rtol")
+            check_at_least(self.rtol, "rtol")
         if self.max_evals is not None:
-            checks.check_at_least(self.max_evals, "max_evals", least=1)
+            check_at_least(self.max_evals, "max_evals", least=1)
 
     def _hoisted(self) -> tuple[Callable[[Any], "Implicit"], Any]:
         """Return `rebuild, values`, where `rebuild` closes over no tracer."""
@@ -76,36 +71,9 @@ class Implicit:
         method: Any = self.method
         return replace(self, method=replace(method, damping=damping))
 
-    def _solve(self, jacobian: Operator, b: Vector, space: Space) -> Vector:
+    def _solve(self, jacobian: Operator, b: Vector, invert: "Inverter") -> Vector:
         matrix = lambda u: vectors.subtract(u, jacobian(u))
-        return solve_linear(matrix, b, partial(self._invert, space=space))
-
-    def _invert(self, matrix: Operator, rhs: Vector, space: Space) -> Vector:
-        rhs = opaque(rhs)
-        rhs_norm = vectors.norm(rhs)
-        unit = vectors.normaliser(rhs_norm)
-        rhs = vectors.scale(rhs, unit)
-        # On a singular system u grows until any residual is small beside it, so the
-        # residual must also be small beside the right-hand side.
-        rtol = 0.0 if self.rtol is None else self.rtol
-        cap = jnp.maximum(jnp.asarray(rtol, space.dtype), space.eps ** (1 / 3))
-        cap *= unit * rhs_norm
-        max_evals = MAX_EVALS if self.max_evals is None else self.max_evals
-        solution = run_to_tolerance(
-            lambda u: (vectors.add(vectors.subtract(u, matrix(u)), rhs), None),
-            rhs,
-            Stepper(or_fastest(self.method, rhs), space),
-            Criteria(self.rtol, 0.0, max_evals, cap),
-        )
-        u = vectors.scale(solution.value, 1 / unit)
-        if not self.strict:
-            return u
-        level = jnp.maximum(
-            solution.residual_norm, space.eps * vectors.norm(solution.value)
-        )
-        is_rounding = (solution.status == Status.STALLED.value) & (level <= cap)
-        is_solved = solution.success | is_rounding
-        return [jnp.where(is_solved, leaf, jnp.nan) for leaf in u]
+        return solve_linear(matrix, b, partial(invert, self))
 
 
 @settings
@@ -124,17 +92,17 @@ class Phantom:
     """
 
     num_steps: int = 1
-    damping: ArrayLike = 1.0
+    damping: ArrayLike = traced(1.0)
 
     def __post_init__(self) -> None:
-        checks.check_size(self.num_steps, "num_steps")
-        checks.check_at_least(self.damping, "damping")
+        check_size(self.num_steps, "num_steps")
+        check_at_least(self.damping, "damping")
 
     def _hoisted(self) -> tuple[Callable[[Any], "Phantom"], Any]:
         return lambda adjoint: adjoint, self
 
-    def _solve(self, jacobian: Operator, b: Vector, space: Space) -> Vector:
-        damping = jnp.asarray(self.damping, space.dtype)
+    def _solve(self, jacobian: Operator, b: Vector, invert: "Inverter") -> Vector:
+        damping = jnp.asarray(self.damping, b[0].dtype)
 
         def step(u: Vector, _: None) -> tuple[Vector, None]:
             residual = vectors.subtract(vectors.add(jacobian(u), b), u)
@@ -144,3 +112,5 @@ class Phantom:
 
 
 Adjoint = Implicit | Phantom
+# Solves matrix(u) = rhs with the settings of an `Implicit`. The drivers supply it.
+Inverter = Callable[[Implicit, Operator, Vector], Vector]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxaap
 from jaxaap._methods import default
 
-RELEASED = Path(__file__).parent / "fixtures/format_1"
+RELEASED = Path(__file__).parents[1] / "fixtures/format_1"
 KINDS = ["default", "anderson", "optimizer"]
 
 

@@ -7,9 +7,16 @@ import sys
 import pytest
 from sources import MODULES, is_public
 
-import jaxaap
-
-CORE = ["_linalg", "_blocks", "_methods", "_drivers"]
+CORE = [
+    "_tracing",
+    "_checks",
+    "_linalg",
+    "_blocks",
+    "_algorithm",
+    "_methods",
+    "_derivatives",
+    "_drivers",
+]
 DEPENDENCIES = {"jax", "jaxaap", "numpy", "optax", *sys.stdlib_module_names}
 
 
@@ -61,8 +68,8 @@ def test_top_layer_uses_the_public_api_only():
         for name in ON_TOP
         for target in own_imports(name)
         if not is_public(target)
-        # What `jaxaap` itself imports has to take public names from where they live.
-        and target.rpartition(".")[2] not in jaxaap.__all__
+        # Old pickles look for a private class there.
+        and name != "jaxaap.interop._optax"
         and part(target) not in (part(name), "_extras")
         and (part(name), part(target)) not in shared
     ]

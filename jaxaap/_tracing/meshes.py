@@ -12,7 +12,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import AbstractMesh, get_abstract_mesh, reshard
 
-from jaxaap._linalg.tracing import equations, hoist_closure
+from jaxaap._tracing.closures import equations, hoist_closure
 
 Tree = TypeVar("Tree")
 

@@ -1,0 +1,1 @@
+"""The derivative of a fixed point: its rule, its adjoints and linearisation."""

@@ -1,0 +1,1 @@
+"""All that answers to JAX and XLA: closures, caches, meshes, batches and export."""

@@ -1,0 +1,44 @@
+"""Tracing a function once, with the values that it closes over made explicit."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import JaxprEqn, subjaxprs
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def hoist_closure(function: Callable[[Any], Any], example: Any) -> tuple[Any, list]:
+    """Trace `function` once; return `pure, constants` with pure(constants, x) equal.
+
+    Unlike `jax.closure_convert`, this also hoists integer and batched tracers.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    structure = jax.tree.structure(shapes)
+    # A jaxpr may hold the values of its constants, which would keep tracers alive.
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
+
+    def pure(constants: list, x: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(x))
+        return jax.tree.unflatten(structure, outputs)
+
+    return pure, list(closed.consts)
+
+
+def equations(function: Callable[[Any], Any], example: Any) -> Iterator[JaxprEqn]:
+    """Yield the operations that `function` is made of, at any depth."""
+    pending = [jax.make_jaxpr(function)(example).jaxpr]
+    while pending:
+        jaxpr = pending.pop()
+        pending += subjaxprs(jaxpr)
+        yield from jaxpr.eqns
+
+
+def detached(function: Callable[[], Any]) -> Any:
+    """Call `function` with no tangent going in, not even through its closure."""
+    pure, constants = hoist_closure(lambda _: function(), None)
+    return pure(jax.lax.stop_gradient(constants), None)
