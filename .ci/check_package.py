@@ -50,7 +50,7 @@ class Environment:
 
     def run_tests(self, *names: str) -> None:
         paths = [str(ROOT / "tests" / name) for name in names]
-        print(self.python("-m", "pytest", "-q", "--override-ini=pythonpath=", *paths))
+        print(self.python("-m", "pytest", "-q", "-o", "pythonpath=tests", *paths))
 
 
 def oldest(requirements: list[str]) -> list[str]:

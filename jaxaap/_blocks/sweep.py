@@ -23,19 +23,24 @@ class Point(NamedTuple):
     residual_norm: Array
     size: Array
     """The norm of x."""
+    error: Vector | None = None
+    """A residual that is known better than as gx - x, or is to be used instead."""
 
     @property
     def residual(self) -> Vector:
-        return vectors.subtract(self.gx, self.x)
+        return vectors.subtract(self.gx, self.x) if self.error is None else self.error
 
 
-def measure(x: Vector, gx: Vector, near: Point | None = None) -> Point:
+def measure(
+    x: Vector, gx: Vector, near: Point | None = None, error: Vector | None = None
+) -> Point:
     """Take the norms of an evaluation, at the scale of an earlier one if given."""
-    residual = vectors.subtract(gx, x)
+    residual = vectors.subtract(gx, x) if error is None else error
     if near is None:
-        return Point(x, gx, vectors.norm(residual), vectors.norm(x))
+        return Point(x, gx, vectors.norm(residual), vectors.norm(x), error)
     residual_norm = vectors.norm(residual, near.residual_norm)
-    return Point(x, gx, residual_norm, vectors.norm(x, near.size + near.residual_norm))
+    size = vectors.norm(x, near.size + near.residual_norm)
+    return Point(x, gx, residual_norm, size, error)
 
 
 def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:

@@ -25,6 +25,20 @@ def typed_mesh(tree: Any) -> AbstractMesh | None:
     return next((m for m in meshes if m.explicit_axes or m.manual_axes), None)
 
 
+def may_be_sharded(tree: Any) -> bool:
+    """Whether `tree` lies on a mesh whose devices may each hold a part of an array.
+
+    On automatic axes the type does not say more. Manual axes do not count, since each
+    device then has a whole array of its own.
+    """
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    return any(
+        mesh.shape[axis] > 1
+        for mesh in (get_abstract_mesh(), *meshes)
+        for axis in (*mesh.auto_axes, *mesh.explicit_axes)
+    )
+
+
 def on_mesh_of(tree: Any) -> AbstractContextManager:
     """Make new arrays on the mesh of `tree`, also if the caller has not set it."""
     mesh = typed_mesh(tree)

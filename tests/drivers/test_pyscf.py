@@ -1,8 +1,8 @@
 """The manual's Hartree-Fock example, run as it is printed there."""
 
 import pytest
-from sources import ROOT
 from project.test_docs import script_of
+from sources import ROOT
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,57 @@
+"""Joining a vector's small leaves, since XLA compiles each leaf's algebra apart."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.meshes import may_be_sharded
+
+# Copying a larger leaf at every evaluation costs more than its own kernels do.
+_LARGEST_JOINED = 16384
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Which leaves are joined. The packed vector has them first, and then the rest."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    joined: tuple[int, ...]
+
+    @classmethod
+    def of(cls, vector: Vector, may_join: bool = True) -> "Packing":
+        """Join the small leaves, but none that may be sharded: that would move it."""
+        small = tuple(
+            i
+            for i, leaf in enumerate(vector)
+            if isinstance(leaf.size, int) and leaf.size <= _LARGEST_JOINED
+            if may_join and not may_be_sharded(leaf)
+        )
+        return cls(tuple(leaf.shape for leaf in vector), small * (len(small) > 1))
+
+    @property
+    def apart(self) -> list[int]:
+        return sorted(set(range(len(self.shapes))) - set(self.joined))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The sizes of the joined leaves."""
+        return [math.prod(self.shapes[i]) for i in self.joined]
+
+    def pack(self, vector: Vector) -> Vector:
+        flat = [vector[i].ravel() for i in self.joined]
+        rest = [vector[i] for i in self.apart]
+        return [jnp.concatenate(flat), *rest] if flat else rest
+
+    def unpack(self, packed: Vector) -> Vector:
+        leaves = dict(zip(self.apart, packed[bool(self.joined) :], strict=True))
+        for i, size, end in zip(
+            self.joined, self.sizes, accumulate(self.sizes), strict=True
+        ):
+            leaves[i] = lax.slice(packed[0], [end - size], [end]).reshape(
+                self.shapes[i]
+            )
+        return [leaves[i] for i in range(len(leaves))]
