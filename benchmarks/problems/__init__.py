@@ -1,0 +1,1 @@
+"""The problems that the benchmark solves, and the checks on their answers."""
