@@ -67,11 +67,20 @@ def test_failure_of_every_method_is_reported(capsys, one_method):
         (["logistic", "."], "directory"),
         (["--plot", "plot.txt"], "such as plot.png"),
         (["--plot", "absent/plot.png"], "no folder absent"),
+        (["logistic", "wide.txt"], "index makes 2,000,000,000 unknowns, but"),
+        (["logistic", "wide.txt", "--prepare"], "memory sets a limit of"),
+        (["logistic", "huge.txt"], "1e+300 overflows float64"),
+        (["--n", "1000000"], "--n 1000000 makes"),
+        (["--m", "1000000000"], "with --m 1000000000"),
+        (["h-equation", "--n", "10000000"], "10,000,000 rows and columns"),
+        (["--reaction", "1e300", "--reduction", "1e300"], "float64's limit"),
     ],
 )
-def test_bad_file_gets_one_line(arguments, message, tmp_path, monkeypatch, capsys):
+def test_bad_input_gets_one_line(arguments, message, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "bad.txt").write_text("1 1:1\n0 one\n")
+    (tmp_path / "wide.txt").write_text("1 1:1\n0 2000000000:1\n")
+    (tmp_path / "huge.txt").write_text("1 1:1\n0 2:-1e300\n")
     assert main(arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line

@@ -1,17 +1,18 @@
 """From options to a printed table and a saved plot."""
 
 import argparse
+import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 import jaxaap
 from jaxaap import plot, problems
-from jaxaap._demo import comparison
+from jaxaap._demo import comparison, limits
 from jaxaap._demo.options import parse
 from jaxaap._extras import import_extra
 
@@ -31,10 +32,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # A plot that cannot be saved should say so before the long part.
             axes = _axes_for(options.plot) if options.plot else None
             title, problem = _build(options)
-        except (ModuleNotFoundError, OSError, ValueError) as error:
+            initial = _initial_residual(problem, options.reduction)
+        except (MemoryError, ModuleNotFoundError, OSError, ValueError) as error:
             return _complain(error)
 
-        runs = _compare(title, problem, options)
+        runs = _compare(title, problem, initial, options)
         if axes is not None:
             _draw(axes, title, problem, runs, options.m)
             try:
@@ -52,12 +54,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _build(options: argparse.Namespace) -> tuple[str, problems.Problem]:
     if options.problem == "bratu":
         n, reaction = options.n, options.reaction
+        limits.check_unknowns(n * n, options.m, f"--n {n}")
         title = f"Bratu problem, {n} x {n} grid, reaction {reaction:g}"
         return title, problems.bratu(n, reaction)
     if options.problem == "h-equation":
+        limits.check_dense_matrix(options.n, f"--n {options.n}")
+        limits.check_unknowns(options.n, options.m, f"--n {options.n}")
         title = f"H-equation, {options.n} nodes, albedo {options.albedo:g}"
         return title, problems.h_equation(options.n, options.albedo)
     features, labels = problems.read_libsvm(options.file, prepare=options.prepare)
+    cause = f"{options.file}: the largest feature index"
+    limits.check_unknowns(features.shape[1], options.m, cause)
+    limits.check_features(features, options.file)
     title = (
         f"Logistic regression, {options.file.name}, "
         f"{features.shape[0]:,} x {features.shape[1]:,}, mu {options.mu:g}"
@@ -67,11 +75,22 @@ def _build(options: argparse.Namespace) -> tuple[str, problems.Problem]:
     )
 
 
-def _compare(
-    title: str, problem: problems.Problem, options: argparse.Namespace
-) -> dict[str, comparison.Run]:
+def _initial_residual(problem: problems.Problem, reduction: float) -> float:
+    """Return its norm. The goal is a share of it, and all points meet one of inf."""
     g, x0, args = problem
-    initial = float(jnp.linalg.norm(jax.jit(g)(x0, *args) - x0))
+    with np.errstate(over="ignore"):
+        norm = float(np.hypot.reduce(np.ravel(jax.jit(g)(x0, *args) - x0), initial=0))
+    if not math.isfinite(reduction * norm):
+        raise ValueError(
+            f"the goal, {reduction:g} times a first residual of {norm:g}, is not a "
+            f"number within float64's limit of {sys.float_info.max:.1e}."
+        )
+    return norm
+
+
+def _compare(
+    title: str, problem: problems.Problem, initial: float, options: argparse.Namespace
+) -> dict[str, comparison.Run]:
     tolerance = options.reduction * initial
     print(title)
     print(f"The residual starts at {initial:.6g}; the goal is {tolerance:.1e}.\n")

@@ -1,25 +1,17 @@
 """Data for binary classification in LIBSVM text format."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import os
-import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxaap._extras import import_extra
+from jaxaap.problems._compression import decompress
 
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"BZh": bz2.decompress,
-    b"\x1f\x8b": gzip.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
+_LARGEST_INDEX = 2**31 - 1  # scikit-learn reads an index into a C int.
 
 
 def read_libsvm(
@@ -43,7 +35,7 @@ def read_libsvm(
         ValueError: If the file is malformed. The message names the line where it can.
     """
     try:
-        features, labels = _parse(_decode(_decompress(Path(path).read_bytes())))
+        features, labels = _parse(_decode(decompress(Path(path).read_bytes())))
         return as_binary_samples(features, labels, prepare=prepare)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -73,22 +65,16 @@ def as_binary_samples(
 
 def _scale_columns(features: Any) -> Any:
     csr_array = type(features)
-    low, high = features.min(axis=0).toarray(), features.max(axis=0).toarray()
+    # One stray index can make billions of empty columns, which must cost nothing.
+    used, columns = np.unique(features.indices, return_inverse=True)
+    # The range of halved values cannot overflow.
+    halved = csr_array((features.data / 2, columns, features.indptr))
+    low, high = halved.min(axis=0).toarray(), halved.max(axis=0).toarray()
     # As a sparse product, the shift fills only the columns whose minimum is not zero.
     shift = csr_array(np.ones((features.shape[0], 1))) @ csr_array(low.reshape(1, -1))
-    shifted = features - shift
-    shifted.data /= (high - low).ravel()[shifted.indices]
-    return shifted
-
-
-def _decompress(raw: bytes) -> bytes:
-    for magic, decompress in _DECOMPRESSORS.items():
-        if raw.startswith(magic):
-            try:
-                return decompress(raw)
-            except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(f"the compressed data is damaged ({error}).") from None
-    return raw
+    shifted = halved - shift
+    scaled = shifted.data / (high - low).ravel()[shifted.indices]
+    return csr_array((scaled, used[shifted.indices], shifted.indptr), features.shape)
 
 
 def _decode(raw: bytes) -> bytes:
@@ -109,10 +95,12 @@ def _parse(text: bytes) -> tuple[Any, np.ndarray]:
     stream = io.BytesIO(text)
     try:
         features, labels = load(stream)
-    except (ValueError, OverflowError):
+    except (ValueError, OverflowError) as error:
         # The parser reads line by line, so the stream has stopped after the bad one.
         number = text.count(b"\n", 0, stream.tell() - 1) + 1
         reason = "is not `label index:value ...` with numbers and rising indices"
+        if isinstance(error, OverflowError):
+            reason = f"has an index outside the limits of 0 and {_LARGEST_INDEX:,}"
         raise ValueError(_describe_line(text, number, reason)) from None
 
     bad_entries = np.flatnonzero(~np.isfinite(features.data))

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxaap import problems
 
 TEXT = "2 1:4 3:-1\n1\n1 1:2 2:0.5 4:7\n2 1:6 3:3\n"
+HEAD, TAIL = TEXT[:13].encode(), TEXT[13:].encode()
 FEATURES = [[4, 0, -1, 0], [0, 0, 0, 0], [2, 0.5, 0, 7], [6, 0, 3, 0]]
 LABELS = [1, -1, -1, 1]
 PREPARED = [[0.5, 0, 0, 0], [0, 1, 0.25, 1], [1, 0, 1, 0]]
@@ -22,6 +23,8 @@ SPELLINGS = {
     "bzip2": bz2.compress(TEXT.encode()),
     "gzip": gzip.compress(TEXT.encode(), mtime=0),
     "xz": lzma.compress(TEXT.encode()),
+    "two bzip2 streams": bz2.compress(HEAD) + bz2.compress(TAIL),
+    "padded xz streams": lzma.compress(HEAD) + bytes(4) + lzma.compress(TAIL),
     "windows": TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
     "compressed windows": gzip.compress(TEXT.encode("utf-8-sig")),
     "old mac": TEXT.replace("\n", "\r").encode(),
@@ -65,7 +68,7 @@ def test_preparation_takes_stored_zeros_and_constant_columns(tmp_path):
         (b"1 1:1\n\n0 1:x\n1 1:1\n", "line 3 is not .*'0 1:x'"),
         (b"1 1:1\r\n0 2:1 1:1", "line 2 is not .*rising indices"),
         (b"label,a,b\n1,2,3\n", "line 1 is not"),
-        (b"1 1:1\n0 99999999999999999999:1\n", "line 2 is not"),
+        (b"1 1:1\n0 99999999999999999999:1\n", "line 2 has an index .* 2,147,483,647"),
         (b"# note\n1 1:1\n\n0 1:nan\n", "line 4 has a number that is not finite"),
         (b"1 1:1\ninf 1:1\n", "line 2 has a number that is not finite"),
         (b"1 1:1\n1 1:2\n", "two label values are needed, found 1"),
@@ -80,6 +83,30 @@ def test_malformed_file_gets_one_line(tmp_path, content, message):
         read(tmp_path, content)
     assert str(caught.value).startswith(str(tmp_path / "data"))
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("codec", [bz2, gzip, lzma])
+def test_damage_to_a_later_stream_never_drops_its_rows(tmp_path, codec):
+    head, tail = codec.compress(HEAD), codec.compress(TAIL)
+    for i in range(1, len(tail)):
+        with pytest.raises(ValueError, match="damaged"):
+            read(tmp_path, head + tail[:i])
+    for i in range(len(tail)):
+        flipped = tail[:i] + bytes([tail[i] ^ 0xFF]) + tail[i + 1 :]
+        try:
+            features, _ = read(tmp_path, head + flipped)
+        except ValueError as error:
+            assert "damaged" in str(error)
+        else:  # The byte was of no account, as gzip's time stamp is.
+            assert_array_equal(features.toarray(), FEATURES)
+
+
+def test_preparation_takes_the_largest_indices_and_values(tmp_path):
+    content = b"1 1:1e308 2000000000:3\n0 1:-1e308\n0 1:5e307\n"
+    features, _ = read(tmp_path, content, prepare=True)
+    assert features.shape == (3, 2_000_000_000)
+    assert_array_equal(features.indices, [0, 1_999_999_999, 0])
+    assert_allclose(features.data, [1, 1, 0.75])
 
 
 @pytest.fixture
