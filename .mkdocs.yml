@@ -32,6 +32,7 @@ nav:
       - problems.md
       - theory.md
       - benchmarks.md
+      - benchmark-tables.md
       - architecture.md
 
 validation:

@@ -12,16 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from numpy.random import default_rng
 
+from benchmarks.problems.stability import examine, flat
 from jaxaap.problems import Problem
 
 SEEDS = range(10)
 PLAIN_STEPS = 20_000
-# The judge's limits. The first and last are relative to the size of the problem.
+# The judge's limits, relative to the size of the problem.
 FIXED_WITHIN = 1e-4
-REPELS_ABOVE = 1 + 1e-3
 SAME_WITHIN = 0.05
 
 
@@ -323,18 +322,6 @@ class Verdict(NamedTuple):
     is_plain_limit: bool
 
 
-def _flat(x: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)], dtype=float)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _step(g: Callable[..., Any], x: Array, like: Any, args: Any) -> Array:
-    return ravel_pytree(g(ravel_pytree(like)[1](x), *args))[0]
-
-
-_jacobian = jax.jit(jax.jacfwd(_step, 1), static_argnums=0)
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _iterate(g: Callable[..., Any], x0: Any, args: Any) -> Any:
     return jax.lax.fori_loop(0, PLAIN_STEPS, lambda _, x: g(x, *args), x0)
@@ -345,24 +332,20 @@ def plain_limit(family: str, seed: int) -> np.ndarray:
     """Where plain iteration ends in float64, as a flat vector."""
     problem = FAMILIES[family](seed)
     with jax.enable_x64():
-        return _flat(_iterate(problem.g, problem.x0, problem.args))
+        return flat(_iterate(problem.g, problem.x0, problem.args))
 
 
 def size_of(family: str, seed: int) -> float:
     """The larger of the norms of the start and of plain iteration's limit."""
-    ends = _flat(FAMILIES[family](seed).x0), plain_limit(family, seed)
+    ends = flat(FAMILIES[family](seed).x0), plain_limit(family, seed)
     return float(max(map(np.linalg.norm, ends)))
 
 
 def judge(family: str, seed: int, answer: Any) -> Verdict:
     """Examine an answer of any precision in float64, with the dense Jacobian."""
-    problem, x, size = FAMILIES[family](seed), _flat(answer), size_of(family, seed)
-    at_answer = problem.g, x, problem.x0, problem.args
-    with jax.enable_x64(), np.errstate(all="ignore"):
-        if not np.linalg.norm(np.asarray(_step(*at_answer)) - x) <= FIXED_WITHIN * size:
-            return Verdict(False, False, False)
-        growth = np.linalg.eigvals(np.asarray(_jacobian(*at_answer))).real.max()
+    problem, x, size = FAMILIES[family](seed), flat(answer), size_of(family, seed)
+    residual, repels = examine(problem.g, x, problem.x0, problem.args)
+    if not residual <= FIXED_WITHIN * size:
+        return Verdict(False, False, False)
     distance = np.linalg.norm(x - plain_limit(family, seed))
-    return Verdict(
-        True, bool(growth > REPELS_ABOVE), bool(distance <= SAME_WITHIN * size)
-    )
+    return Verdict(True, repels, bool(distance <= SAME_WITHIN * size))

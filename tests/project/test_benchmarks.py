@@ -1,34 +1,34 @@
 """The benchmark counts, checks and scores fairly."""
 
 import dataclasses
+import json
 import math
 import re
-import shutil
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import (
-    cache,
-    contest,
-    counting,
-    families,
-    gradients,
-    page,
-    plots,
-    screening,
-    settings,
-    solvers,
-    suite,
-    timing,
-    workloads,
-)
 from benchmarks.__main__ import main
-from benchmarks.cases import make_case
-from benchmarks.parts import PARTS, cheap, evaluations, growth
-from benchmarks.tally import Tally
+from benchmarks.measurements import (
+    PARTS,
+    cheap_maps,
+    evaluations,
+    overheads,
+    root_finding,
+    which_point,
+)
+from benchmarks.measurements.tools import counting, peer_cache, screening, timing
+from benchmarks.problems import evaluation_suite as suite
+from benchmarks.problems import several_fixed_points, stability, suite_maps
+from benchmarks.problems import timed_workloads as workloads
+from benchmarks.problems.case import Case
+from benchmarks.problems.classic_systems import SYSTEMS
+from benchmarks.reporting import pages
+from benchmarks.solvers import adjoints, root_finders, settings
+from benchmarks.solvers import fixed_point as solvers
+from benchmarks.solvers.call_counter import CallCounter
 from jaxaap.problems import Problem
 
 BLOCK = re.compile(r"<!-- ([\w ]+) -->(.*?)<!-- /\1 -->", re.DOTALL)
@@ -36,23 +36,28 @@ BLOCK = re.compile(r"<!-- ([\w ]+) -->(.*?)<!-- /\1 -->", re.DOTALL)
 
 @pytest.fixture(autouse=True)
 def empty_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "FOLDER", tmp_path / "cache")
+    monkeypatch.setattr(peer_cache, "FOLDER", tmp_path / "cache")
 
 
 def halving(dtype="float64", budget=200):
     """Plain iteration halves this map's residual exactly."""
     problem = Problem(lambda x, b: x / 2 + b, np.zeros(3), (np.ones(3),))
-    return make_case("halving", problem, dtype, budget)
+    return Case.of(problem, dtype, budget)
 
 
 def small_layer():
-    return make_case("layer", families.deq("tanh", True, 0.9, (12,)), "float64", 500)
+    return Case.of(suite_maps.deq("tanh", True, 0.9, (12,)), "float64", 500)
 
 
-def test_a_third_is_held_out_with_two_whole_families():
-    assert 3 * len(suite.HELD_OUT) == len(suite.PROBLEMS)
-    tuned_on = {suite.family_of(name) for name in suite.TUNING}
-    assert suite.FAMILIES.keys() - tuned_on == {"admm", "mean-field"}
+def test_the_sets_of_problems_have_the_sizes_that_the_page_states():
+    sets = suite.FIRST_SET, suite.SECOND_SET, suite.FRESH
+    assert list(map(len, sets)) == [24, 12, 12]
+    assert (
+        len(several_fixed_points.FAMILIES)
+        == 3 * len(several_fixed_points.HELD_OUT)
+        == 21
+    )
+    assert len(SYSTEMS) == 23
 
 
 def test_every_synthetic_map_keeps_its_structure_and_precision():
@@ -71,13 +76,62 @@ def test_poisson_mixture_reaches_the_published_estimate():
 
 @pytest.mark.parametrize(("dtype", "halvings"), [("float32", 14), ("float64", 30)])
 def test_plain_iteration_needs_the_evaluations_that_the_rate_gives(dtype, halvings):
-    outcome = counting.attempt(settings.JAXOPT_ITERATION, halving(dtype))
-    assert outcome == {"evaluations": halvings + 1, "finite": True}
+    assert counting.attempt(settings.PLAIN, halving(dtype))[1] == halvings + 1
 
 
 def test_running_out_of_budget_is_a_failure():
-    outcome = counting.attempt(settings.JAXOPT_ITERATION, halving(budget=20))
-    assert outcome["evaluations"] is None
+    assert counting.attempt(settings.PLAIN, halving(budget=20))[1] is None
+
+
+def test_the_judge_tells_the_fixed_points_of_a_magnet_apart():
+    judge = lambda m: several_fixed_points.judge("curie-weiss", 0, np.float64(m))
+    assert judge(0.85856) == (True, False, True)
+    assert judge(-0.85856) == (True, False, False)
+    assert judge(0) == (True, True, False)
+    assert judge(0.5) == judge(np.nan) == (False, False, False)
+
+
+@pytest.mark.parametrize("size", [3, 300])
+def test_only_a_real_part_above_one_repels(size):
+    x, rates = np.zeros(size), np.linspace(-3, 0.99, size)
+    assert stability.examine(jnp.multiply, x, x, (rates,)) == (0, False)
+    assert stability.examine(jnp.multiply, x, x, (rates + 0.02,)) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "root"),
+    [
+        ("rosenbrock", [1] * 10),
+        ("powell-badly-scaled", [1.098159e-5, 9.106146]),
+        ("wood", [1] * 4),
+        ("helical-valley", [1, 0, 0]),
+        ("chebyquad", [-(3**-0.5), 3**-0.5]),
+        ("brown-almost-linear", [1] * 10),
+        ("hammarling-2", [0.01, 50, 0, 0.01]),
+        ("freudenstein-roth", [5, 4]),
+        ("boggs", [0, 1]),
+    ],
+)
+def test_a_classic_system_vanishes_at_its_published_root(name, root):
+    residual = jax.jit(SYSTEMS[name].g)(np.array(root, float))
+    np.testing.assert_allclose(residual, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["SciPy hybr", "Optimistix Newton", "Optimistix Dogleg"]
+)
+def test_a_root_finder_pays_for_one_jacobian_on_a_linear_system(name):
+    f = lambda x: jnp.array([[2.0, 1], [0, 3]]) @ (x - 1)
+    x, count = root_finders.PEERS[name](f, np.array([1.1, 0.9]), 1e-7, 100)
+    np.testing.assert_allclose(x, 1, atol=1e-7)
+    assert count == 1 + 2 + 1
+
+
+def test_each_time_step_is_checked_against_the_one_before():
+    case = workloads.heated_ring(4)
+    path, _ = timing.solve_program(settings.PLAIN, case).run()
+    assert case.is_solved_by(path)
+    assert not case.is_solved_by(jnp.broadcast_to(path[0], path.shape))
 
 
 def test_the_check_rejects_one_bad_member_of_a_batch():
@@ -93,7 +147,7 @@ def test_the_check_rejects_one_bad_member_of_a_batch():
     [
         settings.DEFAULT,
         settings.JAXOPT_TUNED,
-        settings.JAXOPT_ITERATION,
+        settings.PLAIN,
         solvers.OptimistixIteration(),
         solvers.Scipy("newton_krylov"),
     ],
@@ -101,26 +155,26 @@ def test_the_check_rejects_one_bad_member_of_a_batch():
 )
 def test_reported_evaluations_are_the_calls_that_run(solver):
     case = small_layer()
-    tally = Tally(case.g)
-    solve = lambda x0: solver(tally, x0, case.args, case.target, case.budget)
+    counter = CallCounter(case.g)
+    solve = lambda x0: solver(counter, x0, case.args, case.target, case.budget)
     solve = solve if isinstance(solver, solvers.Scipy) else jax.jit(solve)
     x, count = jax.block_until_ready(solve(case.x0))
     assert case.is_solved_by(x)
-    assert count == tally.count
+    assert count == counter.count
 
 
 def test_our_adjoint_is_held_to_the_residual_of_the_peers():
     # On this map the gradient is the adjoint's solution, u = rates * u + b.
     rates = np.linspace(0.9, 0.99, 40, dtype="float32").reshape(2, 20)
     problem = Problem(lambda x, b: rates * x + b, 0 * rates, (1 - rates,))
-    case = make_case("diagonal", problem, "float32", 2000)
-    exact = gradients.reference(case)
-    picard = settings.textbook()[0]
-    solver = gradients.Differentiated(picard, amplification=exact.amplification)
+    case = Case.of(problem, "float32", 2000)
+    exact = adjoints.reference(case)
+    picard = settings.NAMED["Picard"]
+    solver = adjoints.Differentiated(picard, amplification=exact.amplification)
     x, *_, (u,) = timing.solve_program(solver, case).run()
-    b = jax.grad(gradients.loss)(x)
+    b = jax.grad(adjoints.loss)(x)
     residual = np.linalg.norm(b - (1 - rates) * u) / np.linalg.norm(b)
-    assert residual == pytest.approx(gradients.ADJOINT_RTOL, rel=0.1)
+    assert residual == pytest.approx(adjoints.ADJOINT_RTOL, rel=0.1)
 
 
 def test_dense_newton_pays_for_each_column_of_the_jacobian():
@@ -132,165 +186,161 @@ def test_dense_newton_pays_for_each_column_of_the_jacobian():
     while case.residual_norm(x) > case.target:
         matrix = np.eye(12) - jacobian(x, *case.args)
         x, steps = x + np.linalg.solve(matrix, case.g(x, *case.args) - x), steps + 1
-    assert counting.attempt(newton, case)["evaluations"] == steps * (1 + 12)
+    assert counting.attempt(newton, case)[1] == steps * (1 + 12)
 
 
 def test_the_reference_gradient_obeys_the_implicit_function_theorem():
-    case = workloads.layer(2, 3, "slow", batched=False)
+    case = workloads.layer(2, 3, "slow", Case)
     x, args = jax.tree.map(jnp.float64, (case.x0, case.args))
     x = jax.lax.fori_loop(0, 3000, lambda _, x: case.g(x, *args), x)
     by_x, by_weights, by_injection = (
         np.reshape(jacobian, (6, -1))
         for jacobian in jax.jit(jax.jacfwd(case.g, (0, 1, 2)))(x, *args)
     )
-    cotangent = jax.jit(jax.grad(gradients.loss))(x).ravel()
+    cotangent = jax.jit(jax.grad(adjoints.loss))(x).ravel()
     exact = (
         np.linalg.solve(np.eye(6) - by_x.T, cotangent) @ np.c_[by_weights, by_injection]
     )
-    np.testing.assert_allclose(gradients.reference(case).gradient, exact, rtol=1e-4)
+    np.testing.assert_allclose(adjoints.reference(case).gradient, exact, rtol=1e-4)
 
 
 def test_the_cache_answers_only_for_the_same_case_until_cleared():
-    ask = lambda case, value: cache.PeerCache(case).get("key", int, value)
+    ask = lambda case, value: peer_cache.PeerCache(case).get("key", int, value)
     assert ask(halving(), 1) == 1
     assert ask(halving(), 2) == 1
     assert ask(halving(budget=7), 3) == 3
     assert ask(halving("float32"), 4) == 4
     assert ask(dataclasses.replace(halving(), args=(jnp.arange(3.0),)), 5) == 5
     assert ask(dataclasses.replace(halving(), g=lambda x, b: x / 3 + b), 6) == 6
-    cache.clear()
+    peer_cache.clear()
     assert ask(halving(), 7) == 7
 
 
-def test_screening_keeps_distinct_converging_settings_of_each_kind():
-    anderson, (picard, aap, third, *_) = solvers.JaxoptAnderson, settings.textbook()
+def test_screening_keeps_distinct_close_settings_and_plain_iteration():
+    anderson = solvers.JaxoptAnderson
     seconds = {
-        anderson(5, 3, 1e-12): 2,
-        anderson(5, 3, 1e-30): 1,
-        anderson(3, 1): 3,
-        anderson(3, 2): 4,
-        anderson(3, 3): 5,
-        picard: 6,
-        aap: 7,
-        third: 8,
-        solvers.OptimistixNewton(10): 10,
-        solvers.OptimistixNewton(20): 9,
-        settings.JAXOPT_ITERATION: math.inf,
+        anderson(5, 3, 1e-12): 11,
+        anderson(5, 3, 1e-30): 10,
+        anderson(3, 1): 12,
+        anderson(3, 2): 13,
+        anderson(3, 3): 14,
+        solvers.OptimistixNewton(10): 16,
+        solvers.OptimistixNewton(20): 15,
+        solvers.OptimistixIteration(): 21,
+        settings.PLAIN: 90,
+        settings.SCIPY_BROYDEN: math.inf,
     }
-    chosen = screening.fastest_of_each_kind(seconds)
-    assert [seconds[solver] for solver in chosen] == [1, 3, 4, 6, 7, 9]
+    chosen = screening.shortlist(seconds)
+    assert [seconds[solver] for solver in chosen] == [10, 12, 13, 15, 90]
 
 
-def count_row(dtype, default, tuned, untuned):
-    counts = {
-        evaluations.DEFAULT: default,
-        evaluations.ITERATION: None,
-        settings.JAXOPT_TUNED.name: tuned,
-        settings.JAXOPT_DEFAULT.name: untuned,
-        evaluations.PER_CASE: min(filter(None, (tuned, untuned))),
+def count_row(problem, default, jaxopt, scipy, repelled=()):
+    counts = dict.fromkeys(evaluations.OURS, default) | {
+        settings.PLAIN.name: None,
+        settings.JAXOPT_TUNED.name: jaxopt,
+        settings.SCIPY_BROYDEN.name: scipy,
     }
-    row = {"problem": min(suite.TUNING), "dtype": dtype, "budget": 1000}
-    return row | {"counts": counts, "not finite": []}
+    row = {"problem": problem, "dtype": "float64", "budget": 1000}
+    return row | {"counts": counts, "repelled": list(repelled)}
 
 
-def test_a_failure_costs_the_budget_and_misses_the_targets():
-    rows = [count_row("float32", 10, 40, 20), count_row("float64", None, 90, None)]
+def test_a_failure_costs_the_budget_and_the_rival_is_the_strongest_peer():
+    rows = [count_row("blp/easy", 10, 40, 10), count_row("blp/hard", None, 90, None)]
     assert evaluations.mean_cost(rows, evaluations.DEFAULT) == pytest.approx(100)
-    report = evaluations.report(rows)
-    assert [target.met for target in report.targets] == [False, False, False]
-    assert report.targets[1].measured.startswith("1.67 of JAXopt Anderson(10, 3")
-    assert len(report.losses) == 1
+    assert evaluations.mean_cost(rows, evaluations.PER_CASE) == pytest.approx(30)
+    assert evaluations.strongest_peer(rows) == settings.JAXOPT_TUNED.name
+    targets = evaluations.report(rows).targets
+    assert [target.measured for target in targets[2:]] == ["1.67", "3.33"]
+    assert not any(target.met for target in targets)
 
 
-def timed_row(contraction, default=2):
+def test_a_repelling_answer_misses_the_target():
+    row = count_row("blp/easy", 10, 40, 20, [evaluations.DEFAULT])
+    default, frugal, *_ = evaluations.report([row]).targets
+    assert (default.met, frugal.met) == (False, True)
+
+
+def timed_row(name, default=2.0):
     runs = {
-        contest.DEFAULT: (default, True),
-        contest.BARE: (0.5, True),
+        cheap_maps.DEFAULT: (default, True),
         "jaxaap Picard": (1, True),
         "JAXopt Anderson(2, 1, 1e-05)": (1, False),
         "JAXopt iteration": (6, True),
         "SciPy anderson()": (8, True),
     }
-    rest = {"evaluations": 9, "compile seconds": None, "temporary states": None}
+    rest = {"evaluations": 9, "compile seconds": None, "temporary states": 5.0}
     by = {name: {"seconds": s, "solved": ok} | rest for name, (s, ok) in runs.items()}
-    return {"name": f"toy, {contraction}", "contraction": contraction, "by": by}
+    return {"name": name, "by": by}
 
 
-def test_the_rival_is_the_fastest_solver_that_converges():
-    row = timed_row("slow")
-    assert contest.speed_up(row) == 3
-    assert contest.speed_up(row, contest.TEXTBOOK) == 0.5
-    assert contest.speed_up(row, "JAXopt Anderson") is None
-    row["by"][contest.DEFAULT]["solved"] = False
-    assert contest.speed_up(row) == 0
+def test_the_rival_is_the_fastest_peer_that_converges():
+    row = timed_row("toy")
+    assert cheap_maps.speed_up(row) == 3
+    assert cheap_maps.speed_up(row, "JAXopt Anderson") is None
+    row["by"][cheap_maps.DEFAULT]["solved"] = False
+    assert cheap_maps.speed_up(row) == 0
 
 
-def test_one_slower_workload_misses_the_run_time_target():
-    report = cheap.report([timed_row("slow", 0.75), timed_row("fast", 12)])
-    overall, slow, fast, _ = report.targets
-    assert overall.measured.startswith("2.00 times as fast, from 0.50 to 8.00")
-    assert (overall.met, slow.met, fast.met) == (False, True, False)
-
-
-def test_a_profile_divides_by_the_best_and_never_reaches_a_failure():
-    ratios = plots.profile_ratios({"a": [2, None, None], "b": [6, 5, None]})
-    assert ratios["a"].tolist() == [1, np.inf, np.inf]
-    assert ratios["b"].tolist() == [3, 1, np.inf]
+def test_one_slow_workload_misses_the_run_time_target():
+    target, _ = cheap_maps.report([timed_row("a", 0.25), timed_row("b", 9)]).targets
+    assert target.measured == "4.00 in the mean, from 0.67 to 24.0; slower on 1 of 2"
+    assert not target.met
 
 
 def test_filling_the_page_replaces_only_the_marked_block():
-    filled = page.fill("a\n<!-- t -->\nold\n<!-- /t -->\nb", {"t": "new"})
+    filled = pages.fill("a\n<!-- t -->\nold\n<!-- /t -->\nb", {"t": "new"})
     assert filled == "a\n<!-- t -->\n\nnew\n\n<!-- /t -->\nb"
     with pytest.raises(ValueError, match="lacks the markers"):
-        page.fill("a", {"t": "new"})
+        pages.fill("a", {"t": "new"})
 
 
-def test_publishing_fills_every_block_and_draws_every_picture(tmp_path):
+def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatch):
     docs = tmp_path / "docs"
-    docs.mkdir()
-    shutil.copy(page.DOCS / "benchmarks.md", docs)
+    (docs / "assets").mkdir(parents=True)
+    for name in ("benchmarks.md", "benchmark-tables.md"):
+        text = (pages.DOCS / name).read_text()
+        (docs / name).write_text(BLOCK.sub(r"<!-- \1 --><!-- /\1 -->", text))
+    monkeypatch.setattr(pages, "DOCS", docs)
     with pytest.raises(SystemExit, match="unchanged"):
-        page.publish(docs)
+        main(["--redraw"])
 
-    held_out = count_row("float64", 5, 9, None) | {"problem": min(suite.HELD_OUT)}
-    solved = {"name": "toy", "solved": True, "default": 11.0, "bare": 10.0}
-    states = dict.fromkeys(("solve", "gradient", "JAXopt"), 27.0)
+    ending = {which_point.DEFAULT: {"ending": "repelling point", "evaluations": 9}}
+    roots = dict.fromkeys(root_finders.OURS, 7) | {"SciPy hybr": None}
     results = {
-        "evaluations": [count_row("float32", 10, 40, 20), held_out],
-        "cheap": [timed_row("slow"), timed_row("fast")],
-        "small": [timed_row("slow")],
-        "costly": [solved | {"evaluations": 9}],
-        "memory": [{"name": "stencil", "budget": 100, "window": 9} | states],
-        "compilation": {
-            "seconds": {"toy": [3.0, 2.0]},
-            "default traces": 1,
-            "AAP traces": [1, 1, 1],
-        },
-        "growth": [solved | {"counts": [9, 9], "memory": 10.0}],
+        "which-point": [{"family": "oja", "by": ending}],
+        "roots": [
+            {"system": "wood", "start": start, "by": roots}
+            for start in root_finding.STARTS
+        ],
+        "evaluations": [
+            count_row(name, 5, 9, None) for name in ("blp/easy", "trade/5")
+        ],
+        "cheap": [timed_row("toy")],
+        "compilation": [{"name": "toy", "rival": "a bare loop", "seconds": [3.0, 2.0]}],
+        "overheads": [("toy", 1.1, 1.05)],
     }
+    peer_cache.FOLDER.mkdir()
     for part in PARTS:
-        page.save(part, results[part])
-    page.publish(docs)
+        (peer_cache.FOLDER / f"{part}.json").write_text(json.dumps(results[part]))
+    main(["--redraw"])
 
-    text = (docs / "benchmarks.md").read_text()
+    text = "".join(page.read_text() for page in docs.glob("*.md"))
     assert all(block.strip() for _, block in BLOCK.findall(text))
-    assert re.search(r"= 26 states +\| 27.0 to 27.0 states +\| \*\*missed", text)
-    assert re.search(r"1.10 on toy +\| \*\*missed", text)
-    assert re.search(r"1.50 to 1.50 times +\| met", text)
+    assert "jaxaap default 100.0%" in text
+    assert re.search(r"a bare loop +\| 1.50", text)
     drawn = {path.name for path in (docs / "assets").iterdir()}
     assert drawn == set(re.findall(r"\(assets/(.*?)\)", text))
 
 
 def test_a_part_runs_alone_even_after_one_that_breaks(capsys, monkeypatch):
-    halving_as = lambda name: dataclasses.replace(halving(), name=name)
-    monkeypatch.setattr(growth, "measure", lambda options: 1 / 0)
-    monkeypatch.setattr(suite, "cases", lambda names: [halving_as(*names)])
-    with pytest.raises(SystemExit, match="broke: growth"):
-        main(["growth", "evaluations", "--quick", "--only", "tanh"])
-    assert re.search(r"deq/tanh-symmetric +\| \d+ .*\| 31 +\|", capsys.readouterr().out)
+    monkeypatch.setattr(overheads, "measure", lambda options: 1 / 0)
+    monkeypatch.setattr(cheap_maps, "measure", lambda options: [timed_row("toy")])
+    with pytest.raises(SystemExit, match="broke: overheads"):
+        main(["overheads", "cheap"])
+    assert re.search(r"3.00 in the mean.*\| met", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("argv", [["speed"], ["--quick", "--publish"]])
+@pytest.mark.parametrize("argv", [["speed"], ["--quick", "--publish"], ["--jobs", "0"]])
 def test_a_bad_command_line_is_refused(argv):
     with pytest.raises(SystemExit, match="2"):
         main(argv)

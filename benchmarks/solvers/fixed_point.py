@@ -1,8 +1,8 @@
 """Every solver behind one call: solver(g, x0, args, target, budget) -> x, evaluations.
 
 An evaluation is a call of g or a Jacobian action that really runs, whatever the
-library itself reports; the tests audit each count with `tally`. The JAX solvers are
-pytrees, so settings that differ only in numbers share a compilation. A name is the
+library itself reports; the tests audit each count with a `CallCounter`. The JAX solvers
+are pytrees, so settings that differ only in numbers share a compilation. A name is the
 method, then the setting in brackets.
 """
 
@@ -157,8 +157,22 @@ class OptimistixNewton:
         return _optimistix(solver, g, x0, args, max_steps, **options)[0], None
 
 
-class _Stop(Exception):
-    pass
+class Watched:
+    """A residual for SciPy that counts its calls, and raises once no more are due."""
+
+    class Stop(Exception):
+        pass
+
+    def __init__(self, f: Map, start: np.ndarray, target: Any, budget: int) -> None:
+        self.f, self.target, self.budget = f, target, budget
+        self.last, self.count = start, 0
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        self.last, self.count = x.astype(self.last.dtype), self.count + 1
+        residual = np.asarray(self.f(self.last))
+        if self.count == self.budget or np.linalg.norm(residual) <= self.target:
+            raise self.Stop
+        return residual
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,23 +191,15 @@ class Scipy:
         leaves, structure = jax.tree.flatten(x0)
         start = np.concatenate([np.ravel(leaf) for leaf in leaves])
         shapes = tuple(leaf.shape for leaf in leaves)
-        last, count = start, 0
-
-        def residual(x: np.ndarray) -> np.ndarray:
-            nonlocal last, count
-            last, count = x.astype(start.dtype), count + 1
-            f = np.asarray(_flat_residual(g, structure, shapes, last, args))
-            if count == budget or np.linalg.norm(f) <= target:
-                raise _Stop
-            return f
-
+        f = lambda x: _flat_residual(g, structure, shapes, x, args)
+        residual = Watched(f, start, target, budget)
         solve = getattr(scipy.optimize, self.function)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             # SciPy reports a breakdown as a ValueError or an arithmetic error.
-            with contextlib.suppress(_Stop, ValueError, ArithmeticError):
+            with contextlib.suppress(Watched.Stop, ValueError, ArithmeticError):
                 solve(residual, start, f_tol=0, maxiter=budget, **dict(self.options))
-        return _unflatten(structure, shapes, last), count
+        return _unflatten(structure, shapes, residual.last), residual.count
 
 
 def _unflatten(structure: Any, shapes: tuple[tuple[int, ...], ...], flat: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The benchmark's maps, each posed as its field poses it, with seeded float64 data.
+"""The evaluation suite's maps, each as its field poses it, with seeded float64 data.
 
 A map that serves several problems stands at the top level, so that they share their
 compiled solvers.

@@ -14,9 +14,9 @@ from jax import lax
 from jax.scipy.sparse import linalg
 
 import jaxaap
-from benchmarks import timing
-from benchmarks.cases import Case
-from benchmarks.solvers import Jaxaap, JaxoptIteration, Solver, jaxopt
+from benchmarks.problems.case import Case
+from benchmarks.problems.stability import flat
+from benchmarks.solvers.fixed_point import Jaxaap, JaxoptIteration, Solver, jaxopt
 
 ADJOINT_RTOL = 1e-4
 LARGEST_ERROR = 1e-2  # What that residual allows when the map contracts by 0.99.
@@ -117,27 +117,17 @@ def _by_repetition(g: Any, x0: Any, args: Any, steps: int) -> Reference:
     return Reference(pull_back(u)[1], jnp.linalg.norm(u) / jnp.linalg.norm(cotangent))
 
 
-def bare_program(case: Case, evaluations: int) -> timing.Program:
-    """Compile the map repeated so often, and then its transpose as often."""
-    repeat = lambda x0, args, _: _by_repetition(case.g, x0, args, evaluations).gradient
-    return timing.compile_program(repeat, case)
-
-
 def reference(case: Case) -> Reference:
     """Sum the Neumann series of the implicit function theorem in float64."""
     with jax.enable_x64():
         x0, args = jax.tree.map(jnp.float64, (case.x0, case.args))
         repeat = jax.jit(_by_repetition, static_argnums=(0, 3))
         gradient, amplification = repeat(case.g, x0, args, _REFERENCE_STEPS)
-        return Reference(_flat(gradient), float(amplification))
-
-
-def _flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+        return Reference(flat(gradient), float(amplification))
 
 
 def relative_error(gradient: Any, exact: Reference) -> float:
-    error = _flat(gradient) - exact.gradient
+    error = flat(gradient) - exact.gradient
     return float(np.linalg.norm(error) / np.linalg.norm(exact.gradient))
 
 

@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.cases import Case
+from benchmarks.problems.case import Case
 
-FOLDER = Path(__file__).parent / ".results_cache"
+FOLDER = Path(__file__).parents[2] / ".results_cache"
 LIBRARIES = ("jax", "jaxlib", "jaxopt", "optimistix", "lineax", "scipy", "numpy")
 
 
 def _fingerprint(case: Case) -> str:
     with case.precision():
-        g = case.over_members(lambda x, args: case.g(x, *args))
+        g = lambda x, args: case.image(x, args)
         program = jax.jit(g).lower(case.x0, case.args).as_text()
     versions = [version(library) for library in LIBRARIES]
     digest = hashlib.sha256(f"{program}{case.budget}{versions}".encode())

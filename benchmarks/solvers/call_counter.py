@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 
-class Tally:
+class CallCounter:
     """A map that counts its evaluations and its Jacobian actions.
 
     The value depends on the callback, so a call that the compiler removes is not

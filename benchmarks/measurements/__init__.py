@@ -1,0 +1,19 @@
+"""The parts of the benchmark. Each has measure(options) -> rows, and report(rows)."""
+
+from benchmarks.measurements import (
+    cheap_maps,
+    compilation,
+    evaluations,
+    overheads,
+    root_finding,
+    which_point,
+)
+
+PARTS = {
+    "which-point": which_point,
+    "roots": root_finding,
+    "evaluations": evaluations,
+    "cheap": cheap_maps,
+    "compilation": compilation,
+    "overheads": overheads,
+}

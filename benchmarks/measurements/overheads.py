@@ -1,0 +1,124 @@
+"""What jaxaap adds to a costly map, in a loop on the host, and with an idle device."""
+
+import functools
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxaap
+from benchmarks.measurements.tools import timing
+from benchmarks.measurements.tools.options import SPAWN, Options
+from benchmarks.problems import evaluation_suite, timed_workloads
+from benchmarks.reporting.report import Report, at_most, table
+from benchmarks.solvers import settings
+
+Figure = tuple[str, float, float]  # What, its value and its limit.
+_COMPILED = "/jax/core/compile/backend_compile_duration"
+_UPDATES = 30
+
+
+def _costly_map(options: Options) -> Iterator[Figure]:
+    if not evaluation_suite.has_data():
+        return
+    case = evaluation_suite.case("logistic/w8a-1e-2", "float64")
+    solve, once = (
+        timing.solve_program(settings.DEFAULT, case),
+        timing.bare_program(case, 1),
+    )
+    x, count = solve.run()
+    runs = {
+        "solve": solve.run,
+        "loop": timing.bare_program(case, int(count)).run,
+        # XLA can make a loop around one large product slower than separate calls.
+        "calls": lambda: [once.run() for _ in range(int(count))],
+    }
+    # Telling 5% from nothing takes more rounds than the other parts need.
+    seconds = timing.race(runs, 3 * options.rounds)
+    ratio = seconds.pop("solve") / min(seconds.values())
+    what = "Time of logistic regression on w8a / time of its evaluations alone"
+    yield what, ratio if case.is_solved_by(x) else np.inf, 1.05
+
+
+def _mixer(options: Options) -> Iterator[Figure]:
+    method, start = jaxaap.Auto(), np.zeros(24, "float32")
+    rates = np.linspace(0.5, 0.99, len(start), dtype="float32")
+    one_call = jax.jit(lambda x, gx, state: (x + gx) / 2)
+
+    def loop(update: Any, state: Any) -> None:
+        x = start
+        for _ in range(_UPDATES):
+            x, state = update(x, rates * x + 1, state)
+            x = np.asarray(x)
+
+    events: list[str] = []
+    listen = lambda event, *_, **__: events.append(event)
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    mixing = (
+        functools.partial(jaxaap.mixer_update, method),
+        jaxaap.mixer_init(method, start),
+    )
+    loop(*mixing)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    runs = {
+        "mixer": lambda: loop(*mixing),
+        "call": lambda: loop(lambda *inputs: (one_call(*inputs), None), None),
+    }
+    runs["call"]()
+    seconds = timing.race(runs, options.rounds)
+    what = f"`mixer_update` from NumPy, {len(start)} unknowns"
+    yield f"{what}: time in jitted calls", seconds["mixer"] / seconds["call"], 8
+    yield f"{what}: compilations, with `mixer_init`", events.count(_COMPILED), 2
+
+
+def _set_devices(count: int) -> None:
+    jax.config.update("jax_num_cpu_devices", count)
+
+
+@functools.cache
+def _stencil_runs() -> dict[str, timing.Run]:
+    case = timed_workloads.stencil(500, "slow")
+    problem = case.g, case.x0, case.args, case.target, case.budget
+    return {
+        "called directly": lambda: jax.block_until_ready(settings.DEFAULT(*problem)),
+        "under `jit`": timing.solve_program(settings.DEFAULT, case).run,
+    }
+
+
+def _time_stencil() -> dict[str, float]:
+    return timing.race(_stencil_runs(), rounds=2)
+
+
+def _idle_device(options: Options) -> Iterator[Figure]:
+    # A process's devices are fixed when it starts, so two processes take turns.
+    process = lambda devices: ProcessPoolExecutor(1, SPAWN, _set_devices, (devices,))
+    with process(1) as one, process(2) as two:
+        turns = [
+            [pool.submit(_time_stencil).result() for pool in (one, two)]
+            for _ in range(options.rounds)
+        ]
+    for how in turns[0][0]:
+        alone, beside = np.min(
+            [[times[how] for times in turn] for turn in turns], axis=0
+        )
+        # A tenth is the noise between processes.
+        what = f"Time of an unsharded stencil with two devices / with one, {how}"
+        yield what, float(beside / alone), 1.1
+
+
+_MEASURES = {"costly": _costly_map, "mixer": _mixer, "devices": _idle_device}
+
+
+def measure(options: Options) -> list[Figure]:
+    names = options.choose(_MEASURES, {"mixer"})
+    return [figure for name in names for figure in _MEASURES[name](options)]
+
+
+def report(figures: list[Figure]) -> Report:
+    targets = [at_most(what, [value], limit)[0] for what, value, limit in figures]
+    return Report(
+        table(("What", "Measured"), (row[:2] for row in figures)), (), targets
+    )

@@ -1,0 +1,1 @@
+"""What the measurements share: options, clocks, counters and the peers' cache."""

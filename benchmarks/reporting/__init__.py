@@ -1,0 +1,1 @@
+"""Tables, the manual's pages and the README's picture."""

@@ -1,0 +1,59 @@
+"""Write the reports into the manual: the benchmark page's blocks, and its appendix."""
+
+import os
+import platform
+import re
+import textwrap
+import tomllib
+from collections.abc import Iterable
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from benchmarks.reporting import headline
+from benchmarks.reporting.report import Report, table
+
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+
+
+def fill(text: str, blocks: dict[str, str]) -> str:
+    """Replace what stands between <!-- name --> and <!-- /name --> for each block."""
+    for name, block in blocks.items():
+        start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+        if start not in text or end not in text:
+            raise ValueError(f"The page lacks the markers {start} and {end}.")
+        before, after = text[: text.index(start)], text[text.index(end) :]
+        text = f"{before}{start}\n\n{block}\n\n{after}"
+    return text
+
+
+def _environment(libraries: Iterable[str]) -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    versions = ", ".join(f"{name} {version(name)}" for name in libraries)
+    return textwrap.fill(
+        f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, "
+        f"{platform.system()}, {jax.default_backend()} back end. Python "
+        f"{platform.python_version()}, jaxaap {project['version']}, {versions}.",
+        88,
+    )
+
+
+def publish(reports: dict[str, Report], libraries: Iterable[str]) -> None:
+    findings = [row for report in reports.values() for row in report.findings]
+    summaries = {name: report.summary for name, report in reports.items()}
+    summaries["findings"] = table(("Measure", "Result"), findings)
+    summaries["environment"] = _environment(libraries)
+    details = {
+        name: "\n\n".join(report.details)
+        for name, report in reports.items()
+        if report.details
+    }
+    for name, blocks in [("benchmarks", summaries), ("benchmark-tables", details)]:
+        page = DOCS / f"{name}.md"
+        page.write_text(fill(page.read_text(), blocks))
+    charts = (reports[name].chart for name in ("which-point", "evaluations", "cheap"))
+    headline.draw(*charts).savefig(DOCS / "assets" / "headline.png", dpi=130)

@@ -1,0 +1,59 @@
+"""What a measurement says about its results, in Markdown."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+
+class Target(NamedTuple):
+    subject: str
+    goal: str
+    measured: str
+    met: bool
+
+
+class Report(NamedTuple):
+    """A measurement's results, in the form that each of its readers needs.
+
+    Attributes:
+        summary: Its block on the benchmark page.
+        details: Its tables in the appendix.
+        targets: For the benchmark's own output.
+        findings: Its rows in the page's opening table: question, answer.
+        chart: Its numbers in the README's picture, by label.
+    """
+
+    summary: str
+    details: Sequence[str] = ()
+    targets: Sequence[Target] = ()
+    findings: Sequence[tuple[str, str]] = ()
+    chart: dict[str, Any] | None = None
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2}f}"
+    return "-" if value is None else str(value)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    cells = [list(header), *([cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+
+
+def span(values: Sequence[float]) -> str:
+    low, high = cell(min(values)), cell(max(values))
+    return low if low == high else f"{low} to {high}"
+
+
+def at_most(subject: str, values: Sequence[float], limit: float) -> list[Target]:
+    """A target that every value must meet, or none if the run left them all out."""
+    if not values:
+        return []
+    return [Target(subject, f"At most {limit:g}", span(values), max(values) <= limit)]
+
+
+def target_table(targets: Iterable[Target]) -> str:
+    rows = [(*target[:3], "met" if target.met else "MISSED") for target in targets]
+    return table(("What", "Target", "Measured", "Result"), rows)

@@ -1,0 +1,1 @@
+"""Our solvers and their peers behind one call, and the settings that compete."""
