@@ -1,8 +1,8 @@
 """What jaxaap adds to a costly map, in a loop on the host, and with an idle device."""
 
-import functools
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -42,43 +42,43 @@ def _costly_map(options: Options) -> Iterator[Figure]:
     yield what, ratio if case.is_solved_by(x) else np.inf, 1.05
 
 
-def _mixer(options: Options) -> Iterator[Figure]:
-    method, start = jaxaap.Auto(), np.zeros(24, "float32")
-    rates = np.linspace(0.5, 0.99, len(start), dtype="float32")
-    one_call = jax.jit(lambda x, gx, state: (x + gx) / 2)
+def _host_loop(update: Any, x: np.ndarray, state: Any) -> None:
+    rates = np.linspace(0.5, 0.99, len(x), dtype=x.dtype)
+    for _ in range(_UPDATES):
+        x, state = update(x, rates * x + 1, state)
+        x = np.asarray(x)
 
-    def loop(update: Any, state: Any) -> None:
-        x = start
-        for _ in range(_UPDATES):
-            x, state = update(x, rates * x + 1, state)
-            x = np.asarray(x)
 
-    events: list[str] = []
-    listen = lambda event, *_, **__: events.append(event)
-    jax.clear_caches()
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    mixing = (
-        functools.partial(jaxaap.mixer_update, method),
+def _mixer_loop(start: np.ndarray) -> timing.Run:
+    method = jaxaap.Auto()
+    update, state = (
+        partial(jaxaap.mixer_update, method),
         jaxaap.mixer_init(method, start),
     )
-    loop(*mixing)
+    _host_loop(update, start, state)  # To compile.
+    return partial(_host_loop, update, start, state)
+
+
+def _mixer(options: Options) -> Iterator[Figure]:
+    start, events = np.zeros(24, "float32"), []
+    _mixer_loop(start[1:])  # What every size shares is not counted.
+    listen = lambda event, *_, **__: events.append(event)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    runs = {"mixer": _mixer_loop(start)}
     jax.monitoring.unregister_event_duration_listener(listen)
-    runs = {
-        "mixer": lambda: loop(*mixing),
-        "call": lambda: loop(lambda *inputs: (one_call(*inputs), None), None),
-    }
-    runs["call"]()
+    one_call = jax.jit(lambda x, gx, state: ((x + gx) / 2, state))
+    runs["call"] = partial(_host_loop, one_call, start, None)
     seconds = timing.race(runs, options.rounds)
     what = f"`mixer_update` from NumPy, {len(start)} unknowns"
     yield f"{what}: time in jitted calls", seconds["mixer"] / seconds["call"], 8
-    yield f"{what}: compilations, with `mixer_init`", events.count(_COMPILED), 2
+    yield f"{what}: compilations for a new size", events.count(_COMPILED), 2
 
 
 def _set_devices(count: int) -> None:
     jax.config.update("jax_num_cpu_devices", count)
 
 
-@functools.cache
+@cache
 def _stencil_runs() -> dict[str, timing.Run]:
     case = timed_workloads.stencil(500, "slow")
     problem = case.g, case.x0, case.args, case.target, case.budget

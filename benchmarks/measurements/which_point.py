@@ -26,11 +26,12 @@ ENDINGS = (
 _PEERS = [
     settings.PLAIN,
     settings.NAMED["SQUAREM"],
+    settings.JAXOPT_DEFAULT,
     *(
         JaxoptAnderson(history, frequency, ridge)
         for history in (5, 20)
         for frequency in (1, 3)
-        for ridge in (1e-5, 1e-12, 1e-30)
+        for ridge in (1e-12, 1e-30)
     ),
     settings.SCIPY_ANDERSON[5],
     settings.SCIPY_ANDERSON[20],

@@ -62,10 +62,11 @@ def race(runs: dict[Any, Run], rounds: int) -> dict[Any, float]:
     """Return each run's least time over `rounds` turns.
 
     Other work on the machine only ever adds time, so the least is the best estimate.
-    A short run is repeated within its turn, and a long one has fewer turns.
+    A short run is repeated within its turn, and a long one has fewer turns, but at
+    least one.
     """
     least = {name: timed(run)[1] for name, run in runs.items()}
-    for turn in range(1, rounds + 1):
+    for turn in range(rounds):
         for name, run in runs.items():
             if turn * least[name] < LONGEST_SAMPLING:
                 repeats = range(math.ceil(SHORTEST_SAMPLE / least[name]))
