@@ -21,10 +21,12 @@ class History(NamedTuple):
     has_previous: Array
 
     @classmethod
-    def empty(cls, x: Vector, length: int) -> "History":
-        pairs = Pairs(vectors.zero_stack(x, length), vectors.zero_stack(x, length))
-        zeros = lambda: jax.tree.map(jnp.zeros_like, x)
-        return cls(pairs, zeros(), zeros(), jnp.array(False))
+    def empty(cls, x: Vector, length: int, error: Vector | None = None) -> "History":
+        """Return no pairs. Residuals are shaped as `error`, or else as x."""
+        rows = x, error or x
+        pairs = Pairs(*(vectors.zero_stack(row, length) for row in rows))
+        image, residual = jax.tree.map(jnp.zeros_like, rows)
+        return cls(pairs, image, residual, jnp.array(False))
 
     def forget(self, condition: Array) -> "History":
         return self._replace(has_previous=self.has_previous & ~condition)

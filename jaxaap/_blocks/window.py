@@ -63,9 +63,10 @@ class WindowMix:
     shorten: Callable[[Vector], Vector]
     """A linear map that the residuals go through before they are fitted."""
 
-    def init(self, x: Vector) -> Window:
+    def init(self, x: Vector, error: Vector | None = None) -> Window:
+        """Return no pairs. Residuals are shaped as `error`, or else as x."""
         size = max(math.ceil(self.length / self.period), 2) * self.period
-        residuals = vectors.zero_stack(self.shorten(x), size)
+        residuals = vectors.zero_stack(self.shorten(error or x), size)
         images = vectors.zero_stack(x, size - self.period)
         zeros = lambda *shape: jnp.zeros(shape, x[0].dtype)
         gram, scales = zeros(size, size), zeros(size)

@@ -1,5 +1,7 @@
 """An optax transformation that accelerates another."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxaap._drivers.inner_state import forget_value, has_line_search, other_memory
 from jaxaap._drivers.mixer import mixer_init, mixer_update
 from jaxaap._drivers.momentum import momenta, with_momenta
 from jaxaap._methods.base import Method
+from jaxaap._methods.picard import Picard
 
 
 class AccelerateState(NamedTuple):
@@ -24,9 +28,10 @@ def accelerate(
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerate `optimizer` by treating its step as the map g(x) = x + update(x).
 
-    One update is one evaluation of g. If the optimizer has momentum, as Adam does, that
-    is part of x and is mixed too. The methods assume that g is the same map each time,
-    as on the full batch: with minibatch noise they do harm.
+    One update is one evaluation of g. If the optimizer has momentum, that is part of x
+    and is mixed too. The methods assume that g is the same map each time. Minibatch
+    noise breaks that, and they do harm. So may an optimizer that adapts as it goes,
+    such as Adam or L-BFGS, and for those `init` warns.
 
     Args:
         optimizer: A whole optimizer, whose updates are ready to be added to the
@@ -60,8 +65,11 @@ def accelerate(
             # A mask may leave nothing to mix, and `optax.tree.map_params` probes with
             # an empty tree. A leaf here tells it to pass over the mixer's state.
             return AccelerateState(inner_state, jnp.int32(0))
-        point = (params, momenta(inner_state))
-        return AccelerateState(inner_state, mixer_init(method, point))
+        if not isinstance(method, Picard):
+            _warn_of_other_memory(inner_state)
+        return AccelerateState(
+            inner_state, mixer_init(method, _point(params, inner_state))
+        )
 
     def update(
         updates: optax.Updates,
@@ -78,17 +86,38 @@ def accelerate(
         )
         if not optax.tree.size(params):
             return steps, AccelerateState(inner_state, state.mixer)
-        point = (params, momenta(state.inner_state))
-        image = (optax.apply_updates(params, steps), momenta(inner_state))
+        plain = optax.apply_updates(params, steps)
+        point, image = _point(params, state.inner_state), _point(plain, inner_state)
+        if has_line_search(inner_state):
+            # Where the loss is not finite a search stands still, as at a solution.
+            is_valid = jnp.isfinite(extra_args["value"])
+            image = jax.tree.map(lambda u: jnp.where(is_valid, u, jnp.nan), image)
         (target, mixed), mixer = mixer_update(method, point, image, state.mixer)
         # The safeguard takes back the point, but not a NaN in the rest of the state.
-        backed_off = _is_finite(target) & ~_is_finite(image)
+        backed_off = _all(jnp.isfinite, target) & ~_all(jnp.isfinite, image)
         inner_state = optax.tree.where(backed_off, state.inner_state, inner_state)
+        # A line search has kept the loss and gradient of its own next point.
+        inner_state = forget_value(inner_state, ~_all(jnp.equal, target, image[0]))
         updates = optax.tree.sub(target, params)
         return updates, AccelerateState(with_momenta(inner_state, mixed), mixer)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _is_finite(tree: optax.Params) -> Array:
-    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+def _point(params: optax.Params, inner_state: optax.OptState) -> tuple:
+    return jax.tree.map(jnp.asarray, params), momenta(inner_state)
+
+
+def _all(test: Callable[..., Array], *trees: optax.Params) -> Array:
+    results = jax.tree.leaves(jax.tree.map(test, *trees))
+    return jnp.array([result.all() for result in results]).all()
+
+
+def _warn_of_other_memory(inner_state: optax.OptState) -> None:
+    if names := sorted(set(other_memory(inner_state))):
+        warnings.warn(
+            f"accelerate may slow this optimizer down or make it diverge: its state "
+            f"({', '.join(names)}) changes the step in a way that a mix cannot allow "
+            "for. Accelerate optax.sgd instead, or compare with the optimizer alone.",
+            stacklevel=3,
+        )

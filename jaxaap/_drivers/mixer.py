@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point, measure
-from jaxaap._drivers.mixer_format import STORED_DEFAULT, Stored, pack, unpack
+from jaxaap._drivers.mixer_error import OnError, measure_error
+from jaxaap._drivers.mixer_format import STORED_DEFAULT, Format, Stored
+from jaxaap._drivers.mixer_inputs import Rounding, as_argument
+from jaxaap._drivers.mixer_space import JoinedSpace
 from jaxaap._drivers.stepper import Stepper, StepState
 from jaxaap._linalg import vectors
-from jaxaap._linalg.space import PyTree, Space, as_floating
+from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method
-from jaxaap._tracing.meshes import on_mesh_of, typed_mesh, varying_like
+from jaxaap._tracing.meshes import may_be_sharded, on_mesh_of, typed_mesh, varying_like
 
 
 class _State(NamedTuple):
@@ -25,7 +28,7 @@ class _State(NamedTuple):
     """Those evaluations, stacked. The last of a sweep is used at once, not kept."""
 
 
-def mixer_init(method: Method | None, x: PyTree) -> Stored:
+def mixer_init(method: Method | None, x: PyTree, error: PyTree = None) -> Stored:
     """Return the state that `mixer_update` starts from.
 
     The state is nested dictionaries of arrays. It can be saved at any time, and every
@@ -35,15 +38,19 @@ def mixer_init(method: Method | None, x: PyTree) -> Stored:
         method: Any method but `NewtonGMRES`. None is the default method of the first
             release, and stays so for the sake of stored states.
         x: A point. Only its structure, shapes, dtypes and sharding matter.
+        error: Likewise, an example of the `error` that each update will be given.
     """
-    method, x = _resolve(method), as_floating(x, "x")
+    _check(method)
+    Rounding.check(x, error, is_new_loop=True)
+    example = as_argument(x, "x"), as_argument(error, "error")
     # Compiled zeros keep the sharding of x only if its type holds it; eager zeros
     # cannot be made on a mesh that the caller has not set.
-    return (_init if typed_mesh(x) is None else _compiled_init)(method, x)
+    is_eager = may_be_sharded(example) and typed_mesh(example) is None
+    return (_init if is_eager else _compiled_init)(method, *example)
 
 
 def mixer_update(
-    method: Method | None, x: PyTree, gx: PyTree, state: Stored
+    method: Method | None, x: PyTree, gx: PyTree, state: Stored, error: PyTree = None
 ) -> tuple[PyTree, Stored]:
     """Take note of one evaluation, gx = g(x), and return where to evaluate next.
 
@@ -57,6 +64,9 @@ def mixer_update(
             the caller may have projected.
         gx: Its image.
         state: The result of `mixer_init` or of the last update.
+        error: A residual to mix on in place of gx - x, such as the commutator of an
+            SCF code: any pytree that vanishes at the solution. `Picard`, `SQUAREM` and
+            `Broyden` refuse it.
 
     Returns:
         The next point, as JAX arrays, and the next state.
@@ -69,52 +79,89 @@ def mixer_update(
         >>> round(float(x), 4)
         0.7391
     """
-    return _update(_resolve(method), as_floating(x, "x"), as_floating(gx, "gx"), state)
+    _check(method)
+    Rounding.check(x, gx, error)
+    x, gx = as_argument(x, "x"), as_argument(gx, "gx")
+    return _update(method, x, gx, as_argument(error, "error"), state)
 
 
-def _resolve(method: Method | None) -> Method:
+def _check(method: Method | None) -> None:
     check_method(method)
     if method is not None and method._needs_jacobian:
         raise ValueError(
             f"{type(method).__name__} needs the Jacobian of g, which the values of g "
             "do not give. Choose another method, or use jaxaap.solve."
         )
-    return STORED_DEFAULT if method is None else method
 
 
-def _init(method: Method, x: PyTree) -> Stored:
-    space = Space.of(x, "x")
-    with on_mesh_of(x):
-        state = _start(Stepper(method, space), space.to_vector(x))
+class _Mixer:
+    """A method, fitted to the caller's x and error."""
+
+    def __init__(self, method: Method | None, x: PyTree, error: PyTree) -> None:
+        method = STORED_DEFAULT if method is None else method
+        self.format = Format(method, has_error=error is not None)
+        self.space = JoinedSpace.around(x, "x", self.format.is_joined)
+        self.x, self.error = self.space.to_vector(x), None
+        if error is not None:
+            errors = JoinedSpace.around(error, "error", is_stored=True)
+            self.error = [u.astype(self.space.dtype) for u in errors.to_vector(error)]
+            method = OnError(method, self.error)
+        self.stepper = Stepper(method, self.space, is_unrolled=True)
+
+    def start(self) -> _State:
+        step, sweep = self.stepper.init(self.x), None
+        errors = jax.tree.map(jnp.zeros_like, self.error)
+        step = step._replace(previous=step.previous._replace(error=errors))
+        if length := self.stepper.method._sweep_length - 1:
+            rows = lambda leaf: vectors.zero_stack([leaf], length)[0]
+            sweep = jax.tree.map(rows, step.previous)
+        return varying_like(_State(step, jnp.int32(0), sweep), (self.x, self.error))
+
+    def store(self, state: _State) -> Stored:
+        return self.format.write(self._as_stored(state))
+
+    def load(self, stored: Stored) -> _State:
+        like = jax.eval_shape(lambda: self._as_stored(self.start()))
+        state = self.format.read(stored, like)
+        return state if self.format.is_joined else self.space.join_all(state)
+
+    def _as_stored(self, state: _State) -> _State:
+        return state if self.format.is_joined else self.space.split_all(state)
+
+
+def _init(method: Method | None, x: PyTree, error: PyTree) -> Stored:
+    with on_mesh_of((x, error)):
+        mixer = _Mixer(method, *jax.tree.map(jnp.asarray, (x, error)))
         # Leaves that shared a buffer could not be donated.
-        return pack(method, jax.tree.map(jnp.copy, state))
+        return mixer.store(jax.tree.map(jnp.copy, mixer.start()))
 
 
 _compiled_init = jax.jit(_init, keep_unused=True)
 
 
-def _start(stepper: Stepper, x: Vector) -> _State:
-    sweep = None
-    if length := stepper.method._sweep_length - 1:
-        rows, norms = vectors.zero_stack(x, length), jnp.zeros(length, x[0].dtype)
-        sweep = Point(rows, rows, norms, norms)
-    return varying_like(_State(stepper.init(x), jnp.int32(0), sweep), x)
-
-
 @jax.jit
 def _update(
-    method: Method, x: PyTree, gx: PyTree, stored: Stored
+    method: Method | None, x: PyTree, gx: PyTree, error: PyTree, stored: Stored
 ) -> tuple[PyTree, Stored]:
-    space = Space.of(x, "x")
-    stepper = Stepper(method, space, is_unrolled=True)
-    x, gx = space.to_vector(x), space.to_vector(space.conform(gx, "gx"))
-    with on_mesh_of(x):
-        state = unpack(method, stored, like=_start(stepper, x))
-        x_next, state = _take_note(stepper, state, measure(x, gx))
-        if method._is_safeguarded:
+    with on_mesh_of((x, error)):
+        mixer = _Mixer(method, x, error)
+        image = mixer.space.to_vector(mixer.space.conform(gx, "gx"))
+        state = mixer.load(stored)
+        is_first = (state.step.num_steps == 0) & (state.position == 0)
+        # An infinite entry that g leaves in place, or sets at once, is not mixed.
+        aside = [
+            jnp.isinf(v) & ((u == v) | is_first)
+            for u, v in zip(mixer.x, image, strict=True)
+        ]
+        zeroed = lambda u: jax.tree.map(lambda m, u: jnp.where(m, 0, u), aside, u)
+        x, gx = zeroed(mixer.x), zeroed(image)
+        point = measure_error(x, gx, mixer.error) if mixer.error else measure(x, gx)
+        x_next, state = _take_note(mixer.stepper, state, point)
+        if mixer.stepper.method._is_safeguarded:
             # Repeating x spoils the sweep as surely as a NaN, which may crash g.
             x_next = vectors.select(jnp.isfinite(vectors.norm(x_next)), x_next, x)
-        return space.to_tree(x_next), pack(method, state)
+        x_next = jax.tree.map(jnp.where, aside, image, x_next)
+        return mixer.space.to_tree(x_next), mixer.store(state)
 
 
 def _take_note(stepper: Stepper, state: _State, point: Point) -> tuple[Vector, _State]:

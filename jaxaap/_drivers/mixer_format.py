@@ -22,45 +22,65 @@ from jaxaap._methods.base import Method
 Stored = dict[str, dict[str, dict[str, Array]]]
 Tree = TypeVar("Tree")
 
-_FORMAT = "format_1"
+# The first has an array for each leaf of x. The second joins the small ones.
+_VERSIONS = ("format_1", "format_2")
 
 # What None means to the mixer. It stays when the default of `solve` moves on, because
 # checkpoints are restored into the shapes that `mixer_init(None, x)` returns.
 STORED_DEFAULT = AAP(m=2, window=12, safeguard=True, adaptive=True)
 
 
-def pack(method: Method, state: Any) -> Stored:
-    return {_FORMAT: {_label(method): _named_leaves(state)}}
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """The stored form of one method's states."""
+
+    method: Method
+    has_error: bool
+
+    @property
+    def is_joined(self) -> bool:
+        return self.has_error
+
+    @property
+    def label(self) -> str:
+        return _label(self.method) + " with error" * self.has_error
+
+    def write(self, state: Any) -> Stored:
+        return {_VERSIONS[self.is_joined]: {self.label: _named_leaves(state)}}
+
+    def read(self, stored: Any, like: Tree) -> Tree:
+        """Check that `stored` has this form, and give it the structure of `like`."""
+        version, content = _only_item(stored)
+        if version not in _VERSIONS:
+            raise ValueError(
+                f"state is stored as {version!r}, but this release of jaxaap reads "
+                f"{_VERSIONS}. If a later release wrote it, upgrade."
+            )
+        label, arrays = _only_item(content)
+        if label != self.label:
+            raise ValueError(
+                f"state was made for {label}, but the update is for {self.label}. Give "
+                "mixer_init and mixer_update the same method, "
+                "and an error to both or neither."
+            )
+        expected = _named_leaves(like)
+        _check_arrays(arrays, expected, "x or error" if self.has_error else "x")
+        leaves = [arrays[name] for name in expected]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def unpack(method: Method, stored: Any, like: Tree) -> Tree:
-    """Check that `stored` belongs to `method`, and give it the structure of `like`."""
-    version, content = _only_item(stored)
-    if version != _FORMAT:
-        raise ValueError(
-            f"state is stored as {version!r}, but this release of jaxaap reads "
-            f"{_FORMAT!r}. If a later release wrote it, upgrade."
-        )
-    label, arrays = _only_item(content)
-    if label != _label(method):
-        raise ValueError(
-            f"state was made for {label}, but the method is {_label(method)}. Pass the "
-            "method that it was made for, or start a new state."
-        )
-    expected = _named_leaves(like)
+def _check_arrays(arrays: Mapping, expected: Mapping, source: str) -> None:
     if set(arrays) != set(expected):
         raise ValueError(
-            "state was made for a point with other leaves than x, or is incomplete: "
-            f"the two differ in {min(set(arrays) ^ set(expected))!r}."
+            f"state was made for a point with other leaves than {source}, or is "
+            f"incomplete: the two differ in {min(set(arrays) ^ set(expected))!r}."
         )
     for name, leaf in expected.items():
         if _describe(arrays[name]) != _describe(leaf):
             raise ValueError(
                 f"state was made for a point of another shape or dtype: its {name!r} "
-                f"is {_describe(arrays[name])}, but x needs {_describe(leaf)}."
+                f"is {_describe(arrays[name])}, but {source} needs {_describe(leaf)}."
             )
-    leaves = [arrays[name] for name in expected]
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _label(method: Any) -> str:

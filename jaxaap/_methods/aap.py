@@ -63,8 +63,10 @@ class AAP(Method):
     def _window_mix(self, length: int) -> WindowMix:
         return WindowMix(length, self._sweep_length, unchanged)
 
-    def _init(self, x: Vector) -> Any:
-        return () if self.window is None else self._window_mix(self.window).init(x)
+    def _init(self, x: Vector, error: Vector | None = None) -> Any:
+        if self.window is None:
+            return ()
+        return self._window_mix(self.window).init(x, error)
 
     def _forget(self, memory: Any, condition: Array) -> Any:
         return memory if self.window is None else memory.forget(condition)

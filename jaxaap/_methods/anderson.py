@@ -29,8 +29,8 @@ class Anderson(Method):
     damping: Damping = traced(1.0)
     safeguard: bool = False
 
-    def _init(self, x: Vector) -> History:
-        return History.empty(x, self.m)
+    def _init(self, x: Vector, error: Vector | None = None) -> History:
+        return History.empty(x, self.m, error)
 
     def _forget(self, memory: History, condition: Array) -> History:
         return memory.forget(condition)

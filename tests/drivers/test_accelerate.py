@@ -1,6 +1,8 @@
 """`accelerate`, among optax's other transformations."""
 
 import json
+import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -147,6 +149,7 @@ def test_plain_iteration_leaves_adam_as_it_is():
     assert_same((path, state.inner_state), expected)
 
 
+@pytest.mark.filterwarnings("ignore:accelerate may")
 def test_the_default_speeds_adam_up_on_a_smooth_loss():
     distance = lambda optimizer: abs(last(optimizer, START["a"], 100)).max()
     assert distance(accelerate(optax.adam(0.1))) < 1e-2 * distance(optax.adam(0.1))
@@ -160,6 +163,7 @@ def test_extra_arguments_reach_the_inner_optimizer():
     assert optimizer.update(4.0, optimizer.init(2.0), 2.0, value=4.0)[0] == -2
 
 
+@pytest.mark.filterwarnings("ignore:accelerate may")
 def test_a_mix_outside_the_domain_does_not_poison_the_inner_state():
     entropy = lambda x: (x * jnp.log(x / 1e-2) - x).sum()
     # With so large an eps this is plain descent, but its second moment keeps a NaN.
@@ -168,6 +172,81 @@ def test_a_mix_outside_the_domain_does_not_poison_the_inner_state():
     path, _ = train(optimizer, jnp.array([1.0]), 300, entropy)
     assert path.min() < 0
     assert_allclose(path[-1], 1e-2, rtol=1e-6)
+
+
+def search(optimizer, loss, x, num_steps):
+    """Return the points, and the loss and gradient that the state gave for each."""
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        extras = {"value": value, "grad": grad, "value_fn": loss}
+        updates, new_state = optimizer.update(grad, state, x, **extras)
+        return (x + updates, new_state), (
+            x,
+            value,
+            grad,
+            optax.tree.get(state, "value"),
+        )
+
+    return jax.lax.scan(step, (x, optimizer.init(x)), length=num_steps)[1]
+
+
+BACKTRACKING = optax.chain(
+    optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20, store_grad=True)
+)
+
+
+@pytest.mark.filterwarnings("ignore:accelerate may")
+@pytest.mark.parametrize("inner", [BACKTRACKING, optax.lbfgs(3)], ids=["back", "zoom"])
+def test_a_line_search_keeps_its_value_unless_the_point_is_moved(inner):
+    x, value, grad, kept = search(accelerate(inner, METHOD), loss, START["a"], 7)
+    assert_same((value, grad), jax.vmap(jax.value_and_grad(loss))(x))
+    assert np.isinf(kept).tolist() == [step % 3 == 0 for step in range(7)]
+
+
+def test_a_line_search_is_brought_back_from_where_the_loss_is_nan():
+    barrier = lambda x: (x - jnp.log(x)).sum()  # Its gradient is finite at x < 0.
+    optimizer = accelerate(BACKTRACKING, jaxaap.AAP(m=1, safeguard=True))
+    x, *_ = search(optimizer, barrier, jnp.array([9.0]), 60)
+    assert x.min() < 0
+    assert_allclose(x[-1], 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "inner, name",
+    [
+        (optax.adam(0.1), "ScaleByAdamState"),
+        (optax.adan(0.1), "ScaleByAdanState"),
+        (optax.lion(0.1), "ScaleByLionState"),
+        (optax.lbfgs(), "ScaleByLBFGSState"),
+        (optax.contrib.ademamix(0.1), "ScaleByAdemamixState"),
+        (optax.contrib.prodigy(), "ProdigyState"),
+        (optax.noisy_sgd(0.1, key=0), "AddNoiseState"),
+        (optax.MultiSteps(optax.sgd(0.1), 2), "MultiStepsState"),
+        (optax.masked(optax.inject_hyperparams(optax.rmsprop)(0.1), True), "ByRms"),
+        (optax.GradientTransformation(lambda params: params, None), "arrays"),
+    ],
+)
+def test_memory_that_is_not_understood_is_named_at_init(inner, name):
+    with pytest.warns(UserWarning, match=f"may slow .*{name}"):
+        jax.eval_shape(accelerate(inner, METHOD).init, START)
+
+
+def test_memory_that_is_understood_draws_no_warning():
+    scheduled = optax.inject_hyperparams(optax.sgd)(lambda step: 1 / (1 + step), 0.9)
+    parts = {"a": optax.apply_if_finite(scheduled, 3), "b": BACKTRACKING}
+    inner = optax.chain(optax.zero_nans(), optax.partition(parts, {"a": "a", "b": "b"}))
+    with warnings.catch_warnings(action="error"):
+        state = jax.eval_shape(accelerate(inner, METHOD).init, START)
+    assert state.mixer
+
+
+def test_a_pickle_of_the_first_release_finds_its_class():
+    pickled = b"cjaxaap.interop._optax\nAccelerateState\n(I1\nI2\ntR."
+    state = pickle.loads(pickled)
+    assert type(state) is type(accelerate(optax.sgd(0.1)).init({}))
+    assert (state.inner_state, state.mixer) == (1, 2)
 
 
 def test_narrow_parameters_keep_their_dtypes():

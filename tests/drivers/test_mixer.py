@@ -1,5 +1,7 @@
 """The mixer, for loops that the caller owns."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -151,6 +153,145 @@ def test_an_update_leaves_the_old_state_as_it_was():
     before = jax.tree.map(np.array, state)
     mixer_update(AAP, START, layer(START), state)
     jax.tree.map(assert_array_equal, state, before)
+
+
+def test_a_loop_from_numpy_compiles_twice(caplog):
+    with jax.log_compiles():
+        run(jaxaap.Anderson(1), lambda x: {"a": np.cos(x["a"])}, {"a": 1.0}, 3)
+    assert caplog.text.count("Finished XLA compilation") == 2
+
+
+def test_float64_that_is_rounded_draws_one_warning_for_each_loop():
+    single, picard = START.astype(np.float32), METHODS["picard"]
+    loops = [(START, layer, 1), (single, layer, 1), (single, np.cos, 0)]
+    for x, g, count in loops:
+        with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run(picard, g, x, 3)
+        assert ["jax_enable_x64" in str(w.message) for w in caught] == [True] * count
+        assert all(w.filename == __file__ for w in caught)
+
+
+def cut(x):
+    return [x[:1].reshape(1, 1), *x[1:]]
+
+
+def glue(leaves):
+    return np.hstack([np.ravel(leaf) for leaf in leaves])
+
+
+def test_many_leaves_are_mixed_as_one_and_stored_apart():
+    start, method = np.linspace(0, 3, 11), jaxaap.AAP(m=1, window=4)
+    g = lambda x: np.cos(np.roll(x, 1)) * np.linspace(0.5, 1, 11)
+    points, _ = run(method, lambda x: cut(g(glue(x))), cut(start), 7)
+    assert_allclose(list(map(glue, points)), run(method, g, start, 7)[0], rtol=1e-9)
+    [arrays] = mixer_init(method, cut(start))["format_1"].values()
+    assert arrays["step-memory-residuals-0"].shape == (4, 1, 1)
+    assert arrays["step-memory-residuals-10"].shape == (4,)
+
+
+@methods("default", "anderson")
+def test_an_infinite_entry_that_g_leaves_in_place_has_no_residual(method):
+    def g(x, level):
+        return np.append(layer(np.append(x[:-1], 0))[:-1], level)
+
+    start = np.append(START[:-1], 0)
+    expected = np.array(run(method, lambda x: g(x, 0), start, 9)[0])
+    for x0 in (start, np.append(START[:-1], -np.inf)):
+        points = np.array(run(method, lambda x: g(x, -np.inf), x0, 9)[0])
+        assert_array_equal(points[:, :-1], expected[:, :-1])
+        assert (points[1:, -1] == -np.inf).all()
+
+
+def test_a_later_overflow_is_a_failed_evaluation():
+    calls = iter(range(1000))
+    g = lambda x: layer(x) * (np.inf if next(calls) == 4 else 1)
+    points, x = run(None, g, START, 90)
+    assert np.isfinite(points).all()
+    assert_allclose(layer(x), x, atol=1e-10)
+
+
+WEIGHTS = np.random.default_rng(2).normal(size=(5, SIZE))
+
+
+def run_on_error(method, error_of, num_evals, g=layer):
+    x, points = START, []
+    state = mixer_init(method, x, error_of(x, x))
+    for _ in range(num_evals):
+        gx = g(x)
+        x, state = mixer_update(method, x, gx, state, error_of(x, gx))
+        points.append(x := np.asarray(x))
+    return points
+
+
+@pytest.mark.parametrize("scale", [1, 1e-100, 1e100])
+@pytest.mark.parametrize("damping", [1.0, 0.6])
+def test_with_an_error_anderson_is_pulays_diis(scale, damping):
+    def error_of(x, gx):
+        e = scale * WEIGHTS @ np.sinh(gx - x)
+        return {"real": e[:3], "complex": e[3] + 1j * e[4], "none": None}
+
+    x, images, errors = START, [], []
+    for actual in run_on_error(jaxaap.Anderson(3, damping), error_of, 7):
+        images = [*images[-3:], x + damping * (layer(x) - x)]
+        errors = [*errors[-3:], WEIGHTS @ np.sinh(layer(x) - x)]
+        weights = np.linalg.solve(np.inner(errors, errors), np.ones(len(errors)))
+        x = weights @ images / weights.sum()
+        assert_allclose(actual, x, atol=1e-8)
+
+
+@methods("default", "aap")
+def test_an_error_that_is_the_residual_turned_and_scaled_changes_nothing(method):
+    turn = 1e-30 * np.linalg.qr(np.random.default_rng(3).normal(size=(11, SIZE)))[0]
+    points = run_on_error(method, lambda x, gx: turn @ (gx - x), 9)
+    assert_allclose(points, run(method, layer, START, 10)[0][1:], atol=1e-9)
+
+
+def test_a_failed_image_is_rejected_whatever_its_error():
+    calls = iter(range(1000))
+    g = lambda x: layer(x) * (np.nan if next(calls) == 3 else 1)
+    error_of = lambda x, gx: np.pad(layer(x) - x, (0, 3))
+    points = run_on_error(None, error_of, 90, g)
+    assert np.isfinite(points).all()
+    assert_allclose(layer(points[-1]), points[-1], atol=1e-10)
+
+
+@methods("picard", "squarem", "broyden")
+def test_an_error_is_refused_where_it_has_no_meaning(method):
+    with pytest.raises(ValueError, match="has no use for error"):
+        mixer_init(method, START, START)
+
+
+@pytest.mark.parametrize(
+    "error, kind, message",
+    [
+        (None, ValueError, r"made for Anderson\(m=3\) with error"),
+        (START, ValueError, "but x or error needs"),
+        ("small", TypeError, "error is a str"),
+        ({}, ValueError, "error holds no numbers"),
+    ],
+)
+def test_an_error_unlike_the_first_is_named(error, kind, message):
+    method = METHODS["anderson"]
+    state = mixer_init(method, START, START[:2])
+    with pytest.raises(kind, match=message):
+        mixer_update(method, START, START, state, error)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_a_joined_state_has_the_same_shapes_on_any_devices(axis_type):
+    mesh = jax.make_mesh((4,), ("i",), (axis_type,))
+    method, whole = jaxaap.Anderson(1), [START, 2 * START]
+    sharded = jax.device_put(whole, NamedSharding(mesh, PartitionSpec("i")))
+    results = []
+    for x in (whole, sharded):
+        state = mixer_init(method, x, x)
+        for _ in range(2):
+            gx = jax.tree.map(jnp.cos, x)
+            error = jax.tree.map(jnp.subtract, gx, x)
+            x, state = mixer_update(method, x, gx, state, error)
+        results.append(jax.device_get((x, state)))
+    jax.tree.map(lambda u, v: assert_allclose(u, v, rtol=1e-12), *results)
 
 
 def test_a_method_that_needs_the_jacobian_is_refused():
