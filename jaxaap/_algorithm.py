@@ -10,12 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxaap._blocks.mix import mix_sweep
 from jaxaap._blocks.sweep import measure
+from jaxaap._blocks.user_map import trace_g
 from jaxaap._checks import check_map, check_number, check_size
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._tracing.cache import as_pytree, filtered_jit
+from jaxaap._tracing.cache import compiled
 from jaxaap._tracing.export import exportable
-from jaxaap._tracing.meshes import on_mesh_of, trace_map
+from jaxaap._tracing.functions import hoist_map
+from jaxaap._tracing.meshes import on_mesh_of
 
 
 @exportable
@@ -95,14 +97,13 @@ def picard_sweep(
     """
     check_map(g, args)
     check_size(m, "m")
-    return _picard_sweep(as_pytree(g), as_floating(x, "x"), int(m), args)
+    x = as_floating(x, "x")
+    return _picard_sweep(trace_g(g, x, args, name="x").g, x, int(m))
 
 
-@filtered_jit
-def _picard_sweep(g: Callable[..., PyTree], x: PyTree, m: int, args: tuple) -> Sweep:
-    space = Space.of(x, "x")
-    evaluate = lambda x: (space.conform(g(x, *args), "g(x)"), None)
-    pure, constants, x = trace_map(evaluate, x)
+@compiled
+def _picard_sweep(g: Callable[[PyTree], tuple], x: PyTree, m: int) -> Sweep:
+    pure, constants, x = hoist_map(g, x)
 
     def picard_step(x: PyTree, _: None) -> tuple[PyTree, Sweep]:
         gx, _ = pure(constants, x)

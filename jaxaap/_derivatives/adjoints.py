@@ -1,12 +1,9 @@
 """The ways to solve u = J u + b, which a derivative of a fixed point comes down to."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 
 from jaxaap._checks import check_at_least, check_size
@@ -14,7 +11,7 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method, settings, traced
 from jaxaap._methods.default import check_method
-from jaxaap._tracing.closures import hoist_closure
+from jaxaap._tracing.closures import repeat
 from jaxaap._tracing.linear_solves import solve_linear
 
 Operator = Callable[[Vector], Vector]
@@ -54,23 +51,6 @@ class Implicit:
         if self.max_evals is not None:
             check_at_least(self.max_evals, "max_evals", least=1)
 
-    def _hoisted(self) -> tuple[Callable[[Any], "Implicit"], Any]:
-        """Return `rebuild, values`, where `rebuild` closes over no tracer."""
-        schedule = getattr(self.method, "damping", None)
-        if not callable(schedule):
-            return lambda adjoint: adjoint, self
-        pure, constants = hoist_closure(schedule, jnp.int32(0))
-
-        def rebuild(values: Any) -> Implicit:
-            adjoint, constants = values
-            return adjoint._with_damping(partial(pure, constants))
-
-        return rebuild, (self._with_damping(1.0), constants)
-
-    def _with_damping(self, damping: Any) -> "Implicit":
-        method: Any = self.method
-        return replace(self, method=replace(method, damping=damping))
-
     def _solve(self, jacobian: Operator, b: Vector, invert: "Inverter") -> Vector:
         matrix = lambda u: vectors.subtract(u, jacobian(u))
         return solve_linear(matrix, b, partial(invert, self))
@@ -98,9 +78,6 @@ class Phantom:
         check_size(self.num_steps, "num_steps")
         check_at_least(self.damping, "damping")
 
-    def _hoisted(self) -> tuple[Callable[[Any], "Phantom"], Any]:
-        return lambda adjoint: adjoint, self
-
     def _solve(self, jacobian: Operator, b: Vector, invert: "Inverter") -> Vector:
         damping = jnp.asarray(self.damping, b[0].dtype)
 
@@ -108,7 +85,7 @@ class Phantom:
             residual = vectors.subtract(vectors.add(jacobian(u), b), u)
             return vectors.add(u, residual, damping), None
 
-        return lax.scan(step, vectors.scale(b, damping), length=self.num_steps - 1)[0]
+        return repeat(step, vectors.scale(b, damping), self.num_steps - 1)[0]
 
 
 Adjoint = Implicit | Phantom

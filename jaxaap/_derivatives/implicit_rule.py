@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxaap._derivatives.adjoints import Adjoint, Inverter
 from jaxaap._derivatives.linearization import linearize
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.closures import is_ref
 from jaxaap._tracing.meshes import on_mesh_of
 
 Result = tuple[Vector, Any]
@@ -18,8 +19,9 @@ Result = tuple[Vector, Any]
 def attach_derivatives(
     g: Callable[[list, Vector], Result],
     parameters: list,
+    start: Vector,
     result: Result,
-    adjoint: Adjoint,
+    get_adjoint: Callable[[], Adjoint],
     invert: Inverter,
 ) -> Result:
     """Return `result`, a fixed point of g(parameters, x) and the aux there, unchanged.
@@ -27,30 +29,33 @@ def attach_derivatives(
     Its tangent solves dx = J dx + dg, where dg is the change in g at a fixed x. The
     rule is itself differentiable, which gives reverse mode and higher orders.
     """
-    # The rule may be traced later, when the tracers that it closes over are gone.
-    rebuild_adjoint, settings = adjoint._hoisted()
+    # The rule may be traced later, when references have changed and the tracers that
+    # it closes over are gone. So all that it reads goes in as values.
+    are_refs = list(map(is_ref, parameters))
+    parameters = [p[...] if is_ref(p) else p for p in parameters]
 
-    def smooth_g(parameters: list, x: Vector) -> tuple[Vector, list]:
-        image, aux = g(parameters, x)
+    def smooth_g(values: list, x: Vector) -> tuple[Vector, list]:
+        pairs = zip(values, are_refs, strict=True)
+        image, aux = g([jax.new_ref(v) if was_ref else v for v, was_ref in pairs], x)
         return image, list(filter(_is_smooth, jax.tree.leaves(aux)))
 
     @jax.custom_jvp
-    def fixed_point(parameters: list, result: Result, settings: Any) -> Result:
+    def fixed_point(parameters: list, result: Result, get_adjoint: Any) -> Result:
         return result
 
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
-        parameters, _, settings = primals
+        parameters, _, get_adjoint = primals
         x, aux = fixed_point(*primals)
         with on_mesh_of(x):
             dg, d_aux = _push_forward(lambda p: smooth_g(p, x), parameters, tangents[0])
             linear_g = linearize(lambda x: smooth_g(parameters, x), x)
-            dx = rebuild_adjoint(settings)._solve(lambda v: linear_g(v)[0], dg, invert)
+            dx = get_adjoint()._solve(lambda v: linear_g(v)[0], dg, invert)
             if d_aux:
                 d_aux = jax.tree.map(jnp.add, d_aux, linear_g(dx)[1])
         return (x, aux), (dx, _tangent_of(aux, d_aux))
 
     fixed_point.defjvp(rule, symbolic_zeros=True)
-    return fixed_point(parameters, result, settings)
+    return fixed_point(parameters, result, get_adjoint)
 
 
 def _push_forward(function: Callable[[list], Any], inputs: list, tangents: list) -> Any:

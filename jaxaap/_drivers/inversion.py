@@ -14,7 +14,9 @@ from jaxaap._methods.default import or_fastest
 from jaxaap._tracing.barriers import opaque
 
 
-def invert(adjoint: Implicit, matrix: Operator, rhs: Vector, space: Space) -> Vector:
+def invert(
+    adjoint: Implicit, matrix: Operator, rhs: Vector, space: Space, throw: bool
+) -> Vector:
     rhs = opaque(rhs)
     rhs_norm = vectors.norm(rhs)
     unit = vectors.normaliser(rhs_norm)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import measure
+from jaxaap._blocks.user_map import trace_g
 from jaxaap._checks import check_map, check_optional_function, check_size
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._linalg import vectors
@@ -16,9 +17,12 @@ from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
-from jaxaap._tracing.cache import as_pytree, filtered_jit
+from jaxaap._tracing.cache import compiled
+from jaxaap._tracing.closures import repeat
 from jaxaap._tracing.export import exportable
-from jaxaap._tracing.meshes import on_mesh_of, trace_map, varying_like
+from jaxaap._tracing.functions import hoist_map, trace_function
+from jaxaap._tracing.meshes import on_mesh_of, varying_like
+from jaxaap._tracing.schedules import trace_settings
 
 
 @exportable
@@ -78,30 +82,30 @@ def iterate(
     check_optional_function(project, "project")
     check_optional_function(record, "record")
     check_method(method)
-    g, project, record = map(as_pytree, (g, project, record))
     x0 = as_floating(x0, "x0")
-    return _iterate(g, x0, args, method, int(num_steps), project, record)
+    traced = trace_g(g, x0, args)
+    project, record = (trace_function(f, traced.x) for f in (project, record))
+    get_method = trace_settings(method)
+    return _iterate(traced.g, x0, get_method, int(num_steps), project, record)
 
 
-@filtered_jit
+@compiled
 def _iterate(
-    g: Callable[..., PyTree],
+    g: Callable[[PyTree], tuple[PyTree, None]],
     x0: PyTree,
-    args: tuple,
-    method: Method | None,
+    get_method: Callable[[], Method | None],
     num_steps: int,
     project: Callable[[PyTree], PyTree] | None,
     record: Callable[[PyTree], PyTree] | None,
 ) -> Trace:
     space = Space.of(x0, "x0")
-    stepper = Stepper(or_default(method), space, project, is_unrolled=True)
+    stepper = Stepper(or_default(get_method()), space, project, is_unrolled=True)
 
     def evaluate(x: Vector) -> tuple[Vector, PyTree]:
         tree = space.to_tree(x)
-        image = space.to_vector(space.conform(g(tree, *args), "g(x)"))
-        return image, None if record is None else record(tree)
+        return space.to_vector(g(tree)[0]), None if record is None else record(tree)
 
-    pure, constants, start = trace_map(evaluate, space.to_vector(x0), method)
+    pure, constants, start = hoist_map(evaluate, space.to_vector(x0), get_method)
     traced_g = lambda x: pure(constants, x)
 
     def step(carry: Any, _: None) -> tuple[Any, Any]:
@@ -116,7 +120,7 @@ def _iterate(
 
     with on_mesh_of(start):
         carry = varying_like((start, stepper.init(start)), start)
-        (x, _), (residual_norm, gain, records) = lax.scan(step, carry, length=num_steps)
+        (x, _), (residual_norm, gain, records) = repeat(step, carry, num_steps)
     steps = jnp.arange(1, num_steps + 1, dtype=jnp.int32)
     return Trace(
         value=space.to_tree(x),

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxaap._blocks.user_map import trace_g
 from jaxaap._checks import check_map, check_number, check_optional_function
 from jaxaap._derivatives.adjoints import Adjoint, Implicit
 from jaxaap._derivatives.implicit_rule import attach_derivatives
@@ -23,9 +23,11 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_fastest
 from jaxaap._tracing.barriers import opaque
-from jaxaap._tracing.cache import as_pytree, filtered_jit
+from jaxaap._tracing.cache import compiled
 from jaxaap._tracing.closures import detached
-from jaxaap._tracing.meshes import check_independent, on_mesh_of, trace_map
+from jaxaap._tracing.functions import hoist_map, trace_function
+from jaxaap._tracing.meshes import check_independent, on_mesh_of
+from jaxaap._tracing.schedules import trace_settings
 
 
 def solve(
@@ -45,9 +47,9 @@ def solve(
 ) -> Solution:
     """Solve x = g(x, *args), until norm(g(x) - x) <= atol + rtol * norm(x).
 
-    The solve is compiled once for each `g` and set of shapes, so `g` must be pure, as
-    for `jax.jit`. The result has derivatives of any order, forward and reverse, with
-    respect to `args` and to what `g` closes over.
+    The solve is compiled once for each program that `g` traces to, and always sees the
+    values that `g` reads at the time of the call. The result has derivatives of any
+    order, forward and reverse, with respect to `args` and to what `g` closes over.
 
     Args:
         g: The map. It returns a pytree with the structure and shapes of x.
@@ -65,7 +67,9 @@ def solve(
         project: Maps each extrapolated point to the feasible set before `g` sees it.
         adjoint: How to differentiate: `Implicit()`, the default, or `Phantom()`.
         throw: Raise a `RuntimeError` on failure, under `jit` and `vmap` too. Otherwise
-            an untraced failure warns, and a traced one shows in the status alone.
+            an untraced failure warns, and a traced one shows in the status alone. As
+            with any check in JAX, `jit` drops it with a solve whose result is unused,
+            and `vmap` makes it in both branches of a `cond`.
         progress: Show a live line on standard error.
 
     Examples:
@@ -89,36 +93,41 @@ def solve(
         lambda leaf: float(leaf) if isinstance(leaf, int | np.integer) else leaf,
         (method, adjoint, Criteria(rtol, atol, max_evals)),
     )
-    g, project, x0 = as_pytree(g), as_pytree(project), as_floating(x0, "x0")
+    x0 = as_floating(x0, "x0")
+    traced = trace_g(g, x0, args, has_aux)
     solution = _solve(
-        g, x0, args, method, criteria, has_aux, project, adjoint, progress
+        traced.g,
+        x0,
+        trace_function(project, traced.x),
+        trace_settings(method),
+        trace_settings(adjoint or Implicit()),
+        criteria,
+        bool(throw),
+        bool(progress),
     )
     return report_failure(solution, throw)
 
 
-@filtered_jit
+@compiled
 def _solve(
-    g: Callable[..., PyTree],
+    g: Callable[[PyTree], tuple[PyTree, PyTree]],
     x0: PyTree,
-    args: tuple,
-    method: Method | None,
-    criteria: Criteria,
-    has_aux: bool,
     project: Callable[[PyTree], PyTree] | None,
-    adjoint: Adjoint | None,
+    get_method: Callable[[], Method | None],
+    get_adjoint: Callable[[], Adjoint],
+    criteria: Criteria,
+    throw: bool,
     progress: bool,
 ) -> Solution:
     space = Space.of(x0, "x0")
 
     def evaluate(x: Vector) -> tuple[Vector, Any]:
-        output = g(space.to_tree(x), *args)
-        image, aux = _split_aux(output) if has_aux else (output, None)
-        return space.to_vector(space.conform(image, "g(x)")), aux
+        image, aux = g(space.to_tree(x))
+        return space.to_vector(image), aux
 
-    adjoint = adjoint or Implicit()
-    settings = (method, criteria, adjoint)
-    pure_g, parameters, start = trace_map(evaluate, space.to_vector(x0), settings)
-    stepper = Stepper(or_fastest(method, start), space, project)
+    settings = (get_method, get_adjoint, criteria)
+    pure_g, parameters, start = hoist_map(evaluate, space.to_vector(x0), settings)
+    stepper = Stepper(or_fastest(get_method(), start), space, project)
     traced_g = partial(pure_g, parameters)
     check_independent(traced_g, start)
     run = partial(
@@ -127,15 +136,8 @@ def _solve(
     with on_mesh_of(start):
         solution = detached(lambda: run(traced_g, opaque(start)))
     result = (solution.value, solution.aux)
-    inverter = partial(invert, space=space)
-    x, aux = attach_derivatives(pure_g, parameters, result, adjoint, inverter)
+    inverter = partial(invert, space=space, throw=throw)
+    x, aux = attach_derivatives(
+        pure_g, parameters, start, result, get_adjoint, inverter
+    )
     return replace(solution, value=space.to_tree(x), aux=aux)
-
-
-def _split_aux(output: Any) -> tuple[PyTree, PyTree]:
-    if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(
-            "With has_aux=True, g must return a pair (image, aux), but it returned "
-            f"{jax.tree.structure(output)}."
-        )
-    return output[0], jax.tree.map(jnp.asarray, output[1])

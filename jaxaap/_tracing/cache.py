@@ -1,87 +1,102 @@
-"""Tracing and compiling functions whose arguments are not all arrays."""
+"""Compiling a driver once for each program, whichever function object it came from."""
 
-import inspect
-import weakref
 from collections.abc import Callable, Hashable
-from functools import partial, wraps
-from typing import Any, TypeVar, cast
+from functools import wraps
+from typing import Any, Generic, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.sharding import get_abstract_mesh
+from jax.tree_util import PyTreeDef
+
+from jaxaap._tracing.programs import Code, Program
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Value = TypeVar("Value")
 
 
-def as_pytree(function: Any) -> Any:
-    """Expose the values bound in a partial or in a module's method as leaves.
+class Recent(Generic[Value]):
+    """The most recently used entries. A finalizer may drop one at any time."""
 
-    They are then traced: new values neither recompile nor go unnoticed.
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.entries: dict[Hashable, Value] = {}
+
+    def get(self, key: Hashable) -> Value | None:
+        value = self.entries.pop(key, None)
+        if value is not None:
+            self.entries[key] = value
+        return value
+
+    def put(self, key: Hashable, value: Value) -> None:
+        self.entries[key] = value
+        for oldest in list(self.entries)[: -self.capacity]:
+            self.entries.pop(oldest, None)
+
+
+_drivers: Recent[tuple[Any, list[Code]]] = Recent(64)
+
+
+def is_uncached() -> bool:
+    """Whether functions are to be called as they are, and not as programs.
+
+    Without `jit` they should see numbers. Under `shard_map` a program fits only inputs
+    that vary over the same axes, which the driver has yet to work out.
     """
-    if inspect.ismethod(function):
-        return jax.tree_util.Partial(_call, function.__func__, function.__self__)
-    if type(function) is partial:
-        inner = as_pytree(function.func)
-        return jax.tree_util.Partial(_call, inner, *function.args, **function.keywords)
-    return function
+    return jax.config.jax_disable_jit or bool(get_abstract_mesh().manual_axes)
 
 
-def _call(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    return function(*args, **kwargs)
-
-
-def filtered_jit(function: Function) -> Function:
-    """Like `jax.jit`, tracing the arrays and floats among the arguments' leaves.
-
-    Other leaves are static. Functions among them are held weakly, so a program and
-    the arrays that it closes over are freed with the function that it was made for.
-    """
-    programs: dict[Hashable, Any] = {}
-
-    def build(treedef: Any, statics: tuple) -> Any:
-        def program(*arrays: Any) -> Any:
-            supply = iter(arrays)
-            leaves = [next(supply) if s is None else s.value() for s in statics]
-            args, kwargs = jax.tree.unflatten(treedef, leaves)
-            return function(*args, **kwargs)
-
-        program.__name__ = function.__name__.lstrip("_")
-        return jax.jit(program)
-
-    @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        leaves, treedef = jax.tree.flatten((args, kwargs))
-        statics = tuple(None if _is_dynamic(x) else _Static(x) for x in leaves)
-        key = (treedef, statics)
-        program = programs.get(key)
-        if program is None:
-            program = programs[key] = build(treedef, statics)
-            for leaf in filter(inspect.isfunction, leaves):
-                weakref.finalize(leaf, programs.pop, key, None)
-        return program(*filter(_is_dynamic, leaves))
-
-    return cast(Function, call)
-
-
-def _is_dynamic(leaf: Any) -> bool:
+def is_dynamic(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, jax.Array | jax.core.Tracer | float | complex)
 
 
-class _Static:
-    """A cache key: a hashable leaf by its value, any other by its identity."""
+def compiled(driver: Function) -> Function:
+    """Like `jax.jit`, with a bounded cache. Integers and strings are static.
 
-    def __init__(self, leaf: Any) -> None:
-        by_identity = inspect.isfunction(leaf)
-        try:
-            hash(leaf)
-        except TypeError:
-            by_identity = True
-        self.key = (type(leaf), id(leaf) if by_identity else leaf)
-        self.value = weakref.ref(leaf) if inspect.isfunction(leaf) else lambda: leaf
+    The user's functions must come as the results of `trace_function`.
+    """
 
-    def __hash__(self) -> int:
-        return hash(self.key)
+    def build(structure: PyTreeDef, statics: tuple) -> Any:
+        def run(*arrays: Any) -> Any:
+            return driver(*jax.tree.unflatten(structure, merge(statics, arrays)))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
+        run.__name__ = driver.__name__.lstrip("_")
+        return jax.jit(run)
+
+    @wraps(driver)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        statics = tuple(x if isinstance(x, int | str) else None for x in leaves)
+        arrays = [
+            x for x, static in zip(leaves, statics, strict=True) if static is None
+        ]
+        if is_uncached():
+            return build(structure, statics)(*arrays)
+        key = (driver, structure, statics)
+        entry = _drivers.get(key)
+        if entry is None:
+            entry = (build(structure, statics), _codes_in(args))
+            _drivers.put(key, entry)
+        return entry[0](*arrays)
+
+    return cast(Function, call)
+
+
+def merge(statics: Any, arrays: Any) -> list:
+    """Put the arrays in the places that hold None."""
+    supply = iter(arrays)
+    return [next(supply) if static is None else static for static in statics]
+
+
+def forget(code: Code) -> None:
+    """Drop the drivers that were compiled for `code`."""
+    for key, (_, codes) in _drivers.entries.copy().items():
+        if code in codes:
+            _drivers.entries.pop(key, None)
+
+
+def _codes_in(tree: Any) -> list[Code]:
+    is_program = lambda node: isinstance(node, Program)
+    return [p.code for p in jax.tree.leaves(tree, is_program) if is_program(p)]

@@ -40,5 +40,17 @@ def equations(function: Callable[[Any], Any], example: Any) -> Iterator[JaxprEqn
 
 def detached(function: Callable[[], Any]) -> Any:
     """Call `function` with no tangent going in, not even through its closure."""
+    if jax.config.jax_disable_jit:  # Tracing would hide the numbers from the user.
+        return jax.lax.stop_gradient(function())
     pure, constants = hoist_closure(lambda _: function(), None)
-    return pure(jax.lax.stop_gradient(constants), None)
+    return pure([c if is_ref(c) else jax.lax.stop_gradient(c) for c in constants], None)
+
+
+def is_ref(value: Any) -> bool:
+    return isinstance(jax.typeof(value), jax.ref.AbstractRef)
+
+
+def repeat(step: Callable[[Any, None], Any], carry: Any, length: int) -> Any:
+    """`lax.scan` with no inputs. Unlike it, this can make no steps without `jit`."""
+    with jax.disable_jit(jax.config.jax_disable_jit and length > 0):
+        return jax.lax.scan(step, carry, length=length)

@@ -1,0 +1,39 @@
+"""Tracing the damping schedules in methods and adjoints."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxaap._tracing.functions import trace_function
+
+Settings = TypeVar("Settings")
+
+
+def trace_settings(settings: Settings) -> Callable[[], Settings]:
+    """Return a pytree that, when called, gives a method or adjoint with no closure.
+
+    Its damping schedule is a program, whose values are leaves of that pytree.
+    """
+    held: Any = settings
+    if callable(schedule := getattr(held, "damping", None)):
+        program = trace_function(schedule, np.int32(0))
+        return Partial(_with_damping, replace(held, damping=1.0), program)
+    if callable(getattr(getattr(held, "method", None), "damping", None)):
+        method = trace_settings(held.method)
+        return Partial(_with_method, replace(held, method=None), method)
+    return Partial(_itself, settings)
+
+
+def _with_damping(method: Any, damping: Any) -> Any:
+    return replace(method, damping=damping)
+
+
+def _with_method(adjoint: Any, method: Callable[[], Any]) -> Any:
+    return replace(adjoint, method=method())
+
+
+def _itself(settings: Settings) -> Settings:
+    return settings

@@ -1,0 +1,360 @@
+"""An eager call sees the model as it is, compiles once and keeps nothing alive."""
+
+import dataclasses
+import gc
+import types
+import weakref
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxaap
+from jaxaap._tracing import cache, functions
+
+PICARD = jaxaap.Picard()
+OFFSET = 1.0
+settings = types.ModuleType("settings")
+
+
+def solved(g, *args, **options):
+    return jaxaap.solve(g, 0.0, args, PICARD, **options).value
+
+
+ENTRIES = {
+    "solve": solved,
+    "iterate": lambda g, *a: jaxaap.iterate(g, 0.0, a, PICARD, num_steps=60).value,
+    "aap_step": lambda g, *a: jaxaap.aap_step(g, 0.0, 1, a)[0],
+}
+
+
+@dataclasses.dataclass(eq=False)
+class Model:
+    offset: object = 1.0
+
+    def g(self, x):
+        return x / 2 + self.offset
+
+    __call__ = g
+
+
+class Slotted:
+    __slots__ = ("offset",)
+
+
+def setter(owner, name="offset"):
+    return partial(setattr, owner, name)
+
+
+# Each returns g, its args, and a function that sets b in g(x) = x / 2 + b.
+def method():
+    model = Model()
+    return model.g, (), setter(model)
+
+
+def callable_object():
+    model = Model()
+    return model, (), lambda b: setter(model)(jnp.asarray(b))
+
+
+def dataclass_in_args():
+    model = Model()
+    return lambda x, model: model.g(x), (model,), setter(model)
+
+
+def slots():
+    model = Slotted()
+    return lambda x: x / 2 + model.offset, (), setter(model)
+
+
+def class_attribute():
+    class Local:
+        g = Model.g
+
+    return Local().g, (), setter(Local)
+
+
+def global_of_a_helper():
+    helper = lambda: OFFSET
+    return lambda x: x / 2 + helper(), (), partial(globals().__setitem__, "OFFSET")
+
+
+def module_attribute():
+    return lambda x: x / 2 + settings.offset, (), setter(settings)
+
+
+def module_passed_on():
+    return lambda x: Model.g(settings, x), (), setter(settings)
+
+
+def cell():
+    offset = None
+
+    def rebind(value):
+        nonlocal offset
+        offset = value
+
+    return lambda x: x / 2 + offset, (), rebind
+
+
+def nested_container():
+    table = {"rows": [0.0]}
+    return lambda x: x / 2 + table["rows"][0], (), partial(table["rows"].__setitem__, 0)
+
+
+def numpy_array(size=3):
+    array = np.zeros(size)
+    return lambda x: x / 2 + array.max(), (), partial(array.__setitem__, -1)
+
+
+def large_numpy_array():
+    return numpy_array(200_000)
+
+
+def state_in_c():
+    buffer = bytearray(1)
+    return lambda x: x / 2 + buffer[0], (), lambda b: buffer.__setitem__(0, int(b))
+
+
+def transformed():
+    model = Model()
+    g = jax.vmap(model.g)
+    return lambda x: g(x[None])[0], (), setter(model)
+
+
+def static_field():
+    model = Model()
+    node = jax.tree_util.register_static(type("Node", (), {"model": model}))()
+    return lambda x, node: node.model.g(x), (node,), setter(model)
+
+
+def reference():
+    ref = jax.new_ref(jnp.zeros(()))
+    return lambda x: x / 2 + ref[...], (), partial(ref.__setitem__, ...)
+
+
+def nnx_module():
+    nnx = pytest.importorskip("flax.nnx")
+    layer = nnx.Linear(1, 1, param_dtype=float, rngs=nnx.Rngs(0))
+    return lambda x: x / 2 + layer.bias[0], (), partial(layer.bias.__setitem__, 0)
+
+
+def callback():
+    model = Model()
+    read = lambda offset: lambda: np.float64(offset)
+    g = lambda x: x / 2 + jax.pure_callback(read(model.offset), jax.typeof(x))
+    return g, (), setter(model)
+
+
+CHANGES = [
+    *(method, callable_object, dataclass_in_args, slots, class_attribute, cell),
+    *(global_of_a_helper, module_attribute, module_passed_on, nested_container),
+    *(numpy_array, large_numpy_array, state_in_c, transformed, static_field),
+    *(reference, nnx_module, callback),
+]
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize("make", CHANGES)
+def test_a_changed_model_gives_the_new_answer(make, entry):
+    g, args, change = make()
+    for offset in (1.0, 1.0, 3.0):
+        change(offset)
+        assert_allclose(ENTRIES[entry](g, *args), 2 * offset)
+
+
+def test_a_changed_model_gives_the_new_gradient():
+    model = Model()
+
+    def loss(offset):
+        model.offset = offset**2
+        return solved(model.g)
+
+    assert_allclose([loss(1.0), jax.grad(loss)(1.0), jax.grad(loss)(3.0)], [2, 4, 12])
+
+
+def test_project_record_and_schedules_are_as_they_are_now():
+    model = Model()
+    read = lambda _: model.offset
+    clip = lambda x: jnp.minimum(x, model.offset)
+    damped = jaxaap.Picard(damping=read)
+    adjoint = jaxaap.Implicit(damped, max_evals=2, strict=False)
+    for d in (0.5, 0.25):
+        model.offset = d
+        trace = jaxaap.iterate(jnp.cos, 0.0, (), damped, num_steps=1, record=read)
+        assert_allclose([trace.value, trace.records[0]], d)
+        trace = jaxaap.iterate(jnp.cos, 0.0, (), PICARD, num_steps=1, project=clip)
+        assert_allclose(trace.value, d)
+        # One damped step on u = u / 2 + 1, from u = 1.
+        slope = jax.grad(lambda b: solved(lambda x: x / 2 + b, adjoint=adjoint))(1.0)
+        assert_allclose(slope, 1 + d / 2)
+
+
+def with_jvp(model):
+    identity = jax.custom_jvp(lambda b: b)
+    identity.defjvps(lambda tangent, *_: model.offset * tangent)
+    return identity
+
+
+def with_vjp(model):
+    identity = jax.custom_vjp(lambda b: b)
+    identity.defvjp(lambda b: (b, None), lambda _, u: (model.offset * u,))
+    return identity
+
+
+def around_relu(model):
+    relu = jax.custom_jvp(jax.nn.relu)
+    relu.defjvps(lambda tangent, *_: model.offset * tangent)
+    return relu
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_vjp, around_relu])
+def test_a_changed_derivative_rule_gives_the_new_gradient(make):
+    model = Model()
+    identity = make(model)
+    g = lambda x, b: x / 2 + identity(b)
+    loss = lambda b: jaxaap.picard_sweep(g, 0.0, 1, (b,)).iterates[1]
+    for model.offset in (1.0, 3.0):
+        assert_allclose(jax.grad(loss)(1.0), model.offset)
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+MAPS = {
+    "float": lambda b: lambda x: x / 2 + float(b),
+    "array": lambda b: lambda x: x / 2 + b,
+    "method": lambda b: Model(b).g,
+    "object": Model,
+    "jitted": lambda b: jax.jit(lambda x: x / 2 + b),
+    "relu": lambda b: lambda x: jax.nn.relu(x / 2 + b) + 0 * jax.nn.softplus(x),
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_a_new_function_with_the_same_program_does_not_compile(name, compilations):
+    first, second = jnp.asarray(1.0), jnp.asarray(2.0)
+    solved(MAPS[name](first))
+    gc.collect()
+    compilations.clear()
+    assert_allclose(solved(MAPS[name](second)), 4)
+    assert not compilations
+
+
+def test_a_callback_that_counts_does_not_compile_again(compilations):
+    calls = []
+
+    def g(x):
+        jax.debug.callback(lambda x: calls.append(x), x)
+        return x / 2 + 1
+
+    for count in (2, 4):
+        compilations.clear()
+        jax.block_until_ready(jaxaap.picard_sweep(g, 0.0, 1))
+        jax.effects_barrier()
+        assert len(calls) == count
+    assert not compilations
+
+
+@pytest.mark.parametrize("make", [method, dataclass_in_args, numpy_array, reference])
+def test_an_unchanged_function_is_not_traced_again(make, monkeypatch):
+    g, args, change = make()
+    change(1.0)
+    solved(g, *args)
+    monkeypatch.setattr(functions, "split", None)
+    assert_allclose(solved(g, *args), 2)
+
+
+def test_a_new_setting_of_jax_is_seen():
+    g = lambda x: x + jnp.ones(2)
+    jaxaap.picard_sweep(g, jnp.ones((2, 2)), 1)
+    with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="rank"):
+        jaxaap.picard_sweep(g, jnp.ones((2, 2)), 1)
+
+
+def scanned(b):
+    step = jax.jit(lambda x, _: (x / 2 + b, None))
+    return lambda x: jax.lax.scan(step, x, length=1)[0]
+
+
+def with_rule(b):
+    identity = with_jvp(Model(b))
+    return lambda x: identity(x) / 2 + b
+
+
+HOLDERS = {
+    **{name: lambda b, make=make: solved(make(b)) for name, make in MAPS.items()},
+    "args": lambda b: solved(lambda x, model: model.g(x), Model(b)),
+    "scanned": lambda b: solved(scanned(b)),
+    "rule": lambda b: solved(with_rule(b)),
+    "schedule": lambda b: (
+        jaxaap.solve(Model(), 0.0, (), jaxaap.Picard(lambda _: b)).value
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HOLDERS)
+def test_an_array_is_freed_with_its_owner(name):
+    array = jnp.ones(())
+    assert_allclose(HOLDERS[name](array), 2)
+    watcher = weakref.ref(array)
+    del array
+    gc.collect()
+    gc.collect()
+    assert watcher() is None
+
+
+def test_a_replaced_array_is_freed_while_its_owner_lives():
+    model = Model(jnp.ones(()))
+    solved(model.g)
+    watcher, model.offset = weakref.ref(model.offset), None
+    assert watcher() is None
+
+
+@pytest.mark.parametrize("name", ["method", "object", "jitted", "relu", "schedule"])
+def test_no_tracer_leaks(name):
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.grad(HOLDERS[name]), 1.0).shape == ()
+
+
+def test_the_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(cache, "_drivers", cache.Recent(2))
+    for m in (1, 2, 3):
+        jaxaap.picard_sweep(jnp.cos, 0.0, m)
+    assert len(cache._drivers.entries) == 2
+
+
+def test_a_map_that_reads_a_reference_has_derivatives():
+    ref = jax.new_ref(jnp.asarray(0.5))
+    slope = jax.grad(lambda b: solved(lambda x: ref[...] * x + b))
+    assert_allclose(slope(1.0), 2)
+    ref[...] = 0.75
+    assert_allclose(jax.jit(slope)(1.0), 4)
+
+
+def test_without_jit_the_map_sees_numbers():
+    g = lambda x: 1.0 if float(x) < 5 else x
+    method = jaxaap.AAP(1)
+    with jax.disable_jit():
+        assert jaxaap.solve(g, 0.0, (), method).value == 1
+        assert jaxaap.iterate(g, 0.0, (), method, num_steps=1).value == 1
+        assert jaxaap.aap_step(g, 0.0, 1)[0] == 1
+        trace = jaxaap.iterate(jnp.cos, 3.0, (), method, num_steps=0)
+        assert (trace.value, trace.gain.shape) == (3, (0,))
+        for adjoint, slope in [(jaxaap.Phantom(), 1), (jaxaap.Implicit(method), 2)]:
+            solve = partial(jaxaap.solve, x0=0.0, method=method, adjoint=adjoint)
+            value = lambda b, solve=solve: solve(lambda x: x / 2 + b).value
+            assert_allclose(jax.grad(value)(1.0), slope)
