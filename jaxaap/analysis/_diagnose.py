@@ -34,8 +34,8 @@ def diagnose(
     """Measure how AAP fares at `x`; print the result for a report with advice.
 
     Everything is local. To learn why a solve is slow, pass the point where it gave up:
-    the first steps from a cold start nearly always look good. Each call compiles; to
-    examine many points, wrap it in `jax.jit`.
+    the first steps from a cold start nearly always look good. Pass a solution to learn
+    whether it repels. Each call compiles; to examine many points, wrap it in `jax.jit`.
 
     Args:
         g: The map. It must be differentiable in both modes.

@@ -15,6 +15,7 @@ _NEAR_ROUNDING = 100  # in units of the rounding level
 _ILL_CONDITIONED = 100
 _NEARLY_SINGULAR = 1e6
 _EXPANSIVE = 1.001
+_NEUTRAL = 1e-6  # the most that a real part of 1 may be off, in float64
 _GAINS_DIFFER = 1.5  # as a factor
 _NEGLIGIBLE_GAIN = 1e-3
 _MOSTLY_ROUNDING = 0.1
@@ -70,6 +71,7 @@ def _tabulate(d: Any) -> Iterator[str]:
     yield f"residual norm       {d.residual_norm:.3g}"
     yield f"contraction factor  {d.spectrum.contraction:.5g}"
     yield f"spectral radius     {abs(d.spectrum.eigenvalues[0]):.5g}"
+    yield f"largest real part   {d.spectrum.eigenvalues.real.max():.5g}"
     yield f"condition of I - g' {d.spectrum.condition:.4g}{definite}"
     yield ""
     yield "  m   AAP gain  Newton-GMRES gain  reduction  per evaluation   cond(S)"
@@ -89,7 +91,17 @@ def _rates(d: Any) -> np.ndarray:
 def _advise(d: Any) -> Iterator[str]:
     if not np.isfinite(d.residual_norm):
         yield "g(x) - x is not finite. Check x, and the domain of g."
-    elif d.residual_norm <= _NEAR_ROUNDING * d.rounding_level:
+        return
+    if _repels(d.spectrum):
+        yield (
+            "x repels: dg/dx has an eigenvalue with the real part "
+            f"{d.spectrum.eigenvalues.real.max():.7g}, above 1, so plain iteration "
+            "moves away from a fixed point here, however it is damped. The default "
+            "method, Auto(), prefers a stable fixed point, and Auto(stable=True) never "
+            "falls back on another; start them off this one. If it is the one that "
+            "you want, use Auto(stable=False) or find_root."
+        )
+    if d.residual_norm <= _NEAR_ROUNDING * d.rounding_level:
         yield (
             "x is a fixed point up to rounding, so the gains mean little. For more "
             "accuracy use a wider dtype; to study the rate, pass an earlier point."
@@ -98,6 +110,12 @@ def _advise(d: Any) -> Iterator[str]:
         yield from _advise_on_map(d.spectrum)
         yield from _advise_on_history(d)
         yield from _advise_on_step(d)
+
+
+def _repels(spectrum: Any) -> bool:
+    # A family of fixed points has an eigenvalue of 1, which rounding may raise.
+    margin = max(_NEUTRAL, np.finfo(spectrum.eigenvalues.dtype).eps ** 0.5)
+    return spectrum.eigenvalues.real.max() > 1 + margin
 
 
 def _advise_on_map(spectrum: Any) -> Iterator[str]:
@@ -110,18 +128,19 @@ def _advise_on_map(spectrum: Any) -> Iterator[str]:
         # Half of the largest weight that keeps every eigenvalue in the unit disc.
         weight = np.min(gaps.real / abs(gaps) ** 2)
         yield (
-            "Picard iteration diverges here, and so do the sweeps. The map "
-            f"x + {weight:.2g} * (g(x) - x) has the same fixed points and is stable."
+            "Picard iteration diverges here, and so do the sweeps. The default method "
+            "relaxes such a map by itself. For another method, the map "
+            f"x + {weight:.2g} * (g(x) - x) has the same fixed points and converges."
         )
     elif diverges:
         yield (
-            "Picard iteration diverges here, and no damping cures that. Keep m small, "
-            "or try NewtonGMRES, which takes no Picard steps."
+            "Picard iteration diverges here, and no damping cures that. Use the "
+            "default method, a small m, or NewtonGMRES, which takes no Picard steps."
         )
-    elif spectrum.contraction > _EXPANSIVE:
+    elif spectrum.contraction > _EXPANSIVE and not _repels(spectrum):
         yield (
             "g is stable but stretches some directions, so residuals can grow before "
-            "they fall. Bringing the unknowns to a common scale may help."
+            "they fall. If the unknowns differ in size, pass scale= to solve."
         )
     if spectrum.condition > _NEARLY_SINGULAR:
         yield (

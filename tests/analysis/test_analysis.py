@@ -164,6 +164,25 @@ def test_diagnosis_names_the_cause(finding, matrix, x, offset, bend):
     assert any(finding in advice for advice in diagnosis.advice), str(diagnosis)
 
 
+@pytest.mark.parametrize(
+    "block, repels",
+    [
+        ([[1.5, 0], [0, 0]], True),
+        ([[1.0001, 0], [0, -3]], True),  # It is not the largest in modulus.
+        ([[1.1, -2], [2, 1.1]], True),
+        ([[0.9, -2], [2, 0.9]], False),  # Damping makes these two converge.
+        ([[-3, 0], [0, 0]], False),
+        ([[1, 0], [0, 0]], False),  # A line of fixed points.
+    ],
+)
+@pytest.mark.parametrize("x", [0.0, 0.1], ids=["at the fixed point", "near it"])
+def test_a_point_repels_if_a_real_part_is_above_one(block, repels, x):
+    matrix = np.diag(RAMP / 2)
+    matrix[:2, :2] = block
+    first, *_ = diagnose(np.full(12, x), (matrix, 0.0, 0.0)).advice
+    assert ("x repels" in first) == ("Auto(stable=True)" in first) == repels
+
+
 def test_report_of_an_easy_map_is_exact_and_raises_no_alarm():
     matrix = np.diag(0.5 * RAMP)
     diagnosis = diagnose(np.zeros(12), (matrix, 1.0, 0.0))
