@@ -92,6 +92,24 @@ def test_each_member_of_a_batch_gets_its_own_result():
     assert solution.stats["num_steps"][1] == solution.stats["num_steps"][3] == 1
 
 
+def test_warm_starts_within_the_tolerance_still_move_every_leaf():
+    def euler(y, before):
+        cooled = before["T"] - 1e-4 * (y["T"] - 290)
+        return {"T": cooled, "p": 0.3 * y["p"] + 7e4}
+
+    def time_step(y, _):
+        return optx.fixed_point(euler, FixedPointSolver(1e-5, 1e-5), y, y).value, None
+
+    start = {"T": jnp.float32(300), "p": jnp.float32(1e5)}
+    end, _ = jax.lax.scan(time_step, start, length=10_000)
+    assert end["T"] == pytest.approx(290 + 10 / (1 + 1e-4) ** 10_000, abs=0.05)
+
+
+def test_a_root_problem_is_refused():
+    with pytest.raises(TypeError, match=r"asks for fn\(y\) = 0. Use RootFinder"):
+        optx.root_find(lambda y, _: jnp.cos(y) - y, SOLVER, jnp.array(1.0))
+
+
 def test_misuse_is_named():
     with pytest.raises(TypeError, match="method by name"):
         FixedPointSolver(1e-6, 1e-6, jaxaap.AAP())

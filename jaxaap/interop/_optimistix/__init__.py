@@ -1,0 +1,1 @@
+"""The solvers that `jaxaap.interop.optimistix` offers."""

@@ -1,0 +1,182 @@
+"""Our methods as solvers for `optimistix.fixed_point`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxaap import Method, NewtonGMRES, iterate, mixer_init, mixer_update
+from jaxaap.interop._optimistix.base import check_settings, optx
+
+# A warm start may lie within the tolerance, and a time step from it would never move.
+# So each leaf's residual must first fall to this share, but only in the first steps.
+_FALL, _FIRST_STEPS = 0.01, 10
+# A residual below this, in units of eps * y, is rounding.
+_ROUNDING = 2
+
+
+class _State(NamedTuple):
+    mixer: dict | None
+    converged: Array
+    milestone: Array
+    """The largest entry of the residual when it last halved."""
+    trusted_size: Array
+    """The largest entry of y then. A y that has run away since is no solution."""
+    has_failed: Array
+    num_steps: Array
+    peaks: Array
+    """The largest entry that each leaf's residual has had."""
+
+
+class FixedPointSolver(optx.AbstractFixedPointSolver):
+    """One of our methods as an Optimistix solver.
+
+    A step is one evaluation of the map, or one whole step of `NewtonGMRES`. The solve
+    ends at a y with norm((fn(y) - y) / (atol + rtol * abs(y))) < 1. In the first
+    ten steps each leaf's residual must also have fallen a hundredfold, or to rounding,
+    so that a warm start moves.
+
+    Attributes:
+        rtol: The relative tolerance.
+        atol: The absolute tolerance.
+        norm: A function from a pytree to a scalar, such as `optimistix.two_norm`.
+        method: Any method. None is as in `mixer_init`.
+
+    Examples:
+        >>> import optimistix
+        >>> from jaxaap.interop.optimistix import FixedPointSolver
+        >>> solver = FixedPointSolver(rtol=1e-6, atol=1e-6)
+        >>> solution = optimistix.fixed_point(lambda y, _: jnp.cos(y), solver, 1.0)
+        >>> round(float(solution.value), 4)
+        0.7391
+    """
+
+    rtol: float
+    atol: float
+    norm: Callable[[Any], Array] = optx.max_norm
+    method: Method | None = None
+
+    def __check_init__(self) -> None:
+        check_settings(self)
+
+    def init(
+        self,
+        fn: Callable,
+        y: Any,
+        args: Any,
+        options: dict[str, Any],
+        f_struct: Any,
+        aux_struct: Any,
+        tags: frozenset[object],
+    ) -> _State:
+        _refuse_root_find()
+        is_newton = isinstance(self.method, NewtonGMRES)
+        mixer = None if is_newton else mixer_init(self.method, y)
+        size, no = _largest(y), jnp.array(False)
+        milestone, peaks = jnp.full_like(size, jnp.inf), jnp.zeros_like(_peaks(y))
+        return _State(mixer, no, milestone, size, no, jnp.int32(0), peaks)
+
+    def step(
+        self,
+        fn: Callable,
+        y: Any,
+        args: Any,
+        options: dict[str, Any],
+        state: _State,
+        tags: frozenset[object],
+    ) -> tuple[Any, _State, Any]:
+        image, aux = fn(y, args)
+        if state.mixer is None:
+            g = lambda y: fn(y, args)[0]
+            y_next, mixer = iterate(g, y, method=self.method, num_steps=1).value, None
+        else:
+            y_next, mixer = mixer_update(self.method, y, image, state.mixer)
+        state = self._judge(*jax.lax.stop_gradient((y, image)), state)
+        # The answer is the point that passed the test, and that aux belongs to.
+        y_next = optax.tree.where(state.converged, y, y_next)
+        return y_next, state._replace(mixer=mixer), aux
+
+    def _judge(self, y: Any, image: Any, state: _State) -> _State:
+        def relative(f: Array, y: Array) -> Array:
+            tolerance = self.atol + self.rtol * jnp.abs(y)
+            return jnp.where(f == 0, 0, jnp.abs(f) / tolerance)
+
+        residual, size = optax.tree.sub(image, y), _largest(y)
+        with jax.numpy_dtype_promotion("standard"):
+            is_small = self.norm(jax.tree.map(relative, residual, y)) < 1
+        level = jnp.maximum(_largest(residual), jnp.finfo(size.dtype).eps * size)
+        has_halved = level <= state.milestone / 2
+        milestone = jnp.where(has_halved, level, state.milestone)
+        trusted_size = jnp.where(has_halved, size, state.trusted_size)
+        converged = is_small & jnp.isfinite(level) & (size <= 2 * trusted_size)
+        has_failed = ~jnp.isfinite(milestone)  # The start itself has no finite image.
+
+        now = _peaks(residual)
+        peaks = jnp.fmax(state.peaks, now)
+        rounding = _peaks(
+            [_ROUNDING * jnp.finfo(u.dtype).eps * u for u in jax.tree.leaves(y)]
+        )
+        has_fallen = (now <= jnp.maximum(_FALL * peaks, rounding)).all()
+        converged &= has_fallen | (state.num_steps >= _FIRST_STEPS)
+        return _State(
+            state.mixer,
+            converged,
+            milestone,
+            trusted_size,
+            has_failed,
+            state.num_steps + 1,
+            peaks,
+        )
+
+    def terminate(
+        self,
+        fn: Callable,
+        y: Any,
+        args: Any,
+        options: dict[str, Any],
+        state: _State,
+        tags: frozenset[object],
+    ) -> tuple[Array, Any]:
+        results: Any = optx.RESULTS
+        result = results.where(state.has_failed, results.nonfinite, results.successful)
+        return state.converged | state.has_failed, result
+
+    def postprocess(
+        self,
+        fn: Callable,
+        y: Any,
+        aux: Any,
+        args: Any,
+        options: dict[str, Any],
+        state: _State,
+        tags: frozenset[object],
+        result: Any,
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        return y, aux, {}
+
+
+def _refuse_root_find() -> None:
+    """Optimistix calls a solver alike for either problem, so only the stack tells."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        is_optimistix = frame.f_globals.get("__package__") == "optimistix"
+        is_root_find = is_optimistix and frame.f_code.co_name == "root_find"
+        if is_root_find and isinstance(frame.f_locals.get("solver"), FixedPointSolver):
+            raise TypeError(
+                "FixedPointSolver solves fn(y) = y, but optimistix.root_find, which "
+                "diffrax calls too, asks for fn(y) = 0. Use RootFinder from "
+                "jaxaap.interop.optimistix."
+            )
+
+
+def _peaks(tree: Any) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.stack([jnp.abs(u).max(initial=0) for u in jax.tree.leaves(tree)])
+
+
+def _largest(tree: Any) -> Array:
+    return _peaks(tree).max()
