@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxaap._checks import check_at_least, check_size
+from jaxaap._derivatives.conservation import Operator, Pair, paired
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method, settings, traced
 from jaxaap._methods.default import check_method
 from jaxaap._tracing.closures import repeat
 from jaxaap._tracing.linear_solves import solve_linear
-
-Operator = Callable[[Vector], Vector]
 
 
 @settings
@@ -30,7 +31,12 @@ class Implicit:
         rtol: Its tolerance. The default is that of `solve`.
         max_evals: Its budget of Jacobian actions. The default is that of `solve`.
         strict: If the linear solve fails, as when I - J is singular, the derivative is
-            NaN. False accepts the best iterate instead.
+            NaN, or an error with `throw=True`. False accepts the best iterate instead.
+        conserved: Whether the fixed points form a family, and g conserves linear totals
+            of x, as Markov chains and reactions do. Derivatives are then those of the
+            limit of plain iteration, with respect to `x0` too.
+        report: A host function, called as `report(status, residual_norm, num_evals)`
+            after each derivative solve, with a `Status`, a float and an integer.
 
     Examples:
         >>> adjoint = jaxaap.Implicit(jaxaap.NewtonGMRES(m=20), rtol=1e-4)
@@ -43,6 +49,8 @@ class Implicit:
     rtol: ArrayLike | None = traced(None)
     max_evals: ArrayLike | None = traced(None)
     strict: bool = True
+    conserved: bool = False
+    report: Callable[[Any, float, int], Any] | None = None
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -50,10 +58,21 @@ class Implicit:
             check_at_least(self.rtol, "rtol")
         if self.max_evals is not None:
             check_at_least(self.max_evals, "max_evals", least=1)
+        if not isinstance(self.conserved, bool | np.bool_):
+            raise TypeError(f"conserved must be True or False, not {self.conserved!r}.")
+        if self.report is not None and not callable(self.report):
+            raise TypeError(
+                "report must be None or a function of the status, the residual norm "
+                f"and the number of evaluations, not {self.report!r}."
+            )
 
     def _solve(self, jacobian: Operator, b: Vector, invert: "Inverter") -> Vector:
         matrix = lambda u: vectors.subtract(u, jacobian(u))
         return solve_linear(matrix, b, partial(invert, self))
+
+    def _solve_paired(self, jacobian: Operator, b: Pair, invert: "Inverter") -> Pair:
+        matrix = lambda u: vectors.subtract(u, jacobian(u))
+        return solve_linear(paired(matrix), b, partial(invert, self))
 
 
 @settings
@@ -90,4 +109,5 @@ class Phantom:
 
 Adjoint = Implicit | Phantom
 # Solves matrix(u) = rhs with the settings of an `Implicit`. The drivers supply it.
-Inverter = Callable[[Implicit, Operator, Vector], Vector]
+# With `conserved`, the system is a `paired` one.
+Inverter = Callable[[Implicit, Any, Any], Any]

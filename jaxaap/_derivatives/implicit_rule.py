@@ -1,6 +1,7 @@
 """Giving a computed fixed point the derivatives of the true one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxaap._derivatives.adjoints import Adjoint, Inverter
 from jaxaap._derivatives.linearization import linearize
+from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.closures import is_ref
 from jaxaap._tracing.meshes import on_mesh_of
@@ -27,7 +29,8 @@ def attach_derivatives(
     """Return `result`, a fixed point of g(parameters, x) and the aux there, unchanged.
 
     Its tangent solves dx = J dx + dg, where dg is the change in g at a fixed x. The
-    rule is itself differentiable, which gives reverse mode and higher orders.
+    rule is itself differentiable, which gives reverse mode and higher orders. Infinite
+    entries of x count as constants. `start` matters only if totals are conserved.
     """
     # The rule may be traced later, when references have changed and the tracers that
     # it closes over are gone. So all that it reads goes in as values.
@@ -40,22 +43,41 @@ def attach_derivatives(
         return image, list(filter(_is_smooth, jax.tree.leaves(aux)))
 
     @jax.custom_jvp
-    def fixed_point(parameters: list, result: Result, get_adjoint: Any) -> Result:
+    def fixed_point(parameters: list, start: Any, result: Result, _: Any) -> Result:
         return result
 
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
-        parameters, _, get_adjoint = primals
+        parameters, start, _, get_adjoint = primals
         x, aux = fixed_point(*primals)
+        adjoint, finite_part = get_adjoint(), partial(_finite_part, x)
+        in_parameters = partial(_push_forward, inputs=parameters, tangents=tangents[0])
         with on_mesh_of(x):
-            dg, d_aux = _push_forward(lambda p: smooth_g(p, x), parameters, tangents[0])
-            linear_g = linearize(lambda x: smooth_g(parameters, x), x)
-            dx = get_adjoint()._solve(lambda v: linear_g(v)[0], dg, invert)
+            dg, d_aux = in_parameters(lambda p: smooth_g(p, x))
+            linear_g = linearize(partial(smooth_g, parameters), x)
+            jacobian = lambda v: finite_part(linear_g(finite_part(v))[0])
+            if start is None:
+                dx = adjoint._solve(jacobian, finite_part(dg), invert)
+            else:  # The system is derived in `conservation`.
+                solve = partial(adjoint._solve_paired, jacobian, invert=invert)
+                path = finite_part(vectors.subtract(start, x))
+                _, z = solve((path, jax.tree.map(jnp.zeros_like, x)))
+                along_z = lambda p: linearize(lambda x: smooth_g(p, x)[0], x)(z)
+                d_start = _push_forward(list, start, tangents[1])
+                shift = vectors.add(d_start, in_parameters(along_z))
+                dx, _ = solve((finite_part(shift), finite_part(dg)))
+            dx = finite_part(dx)
             if d_aux:
                 d_aux = jax.tree.map(jnp.add, d_aux, linear_g(dx)[1])
         return (x, aux), (dx, _tangent_of(aux, d_aux))
 
     fixed_point.defjvp(rule, symbolic_zeros=True)
-    return fixed_point(parameters, result, get_adjoint)
+    is_conserved = getattr(get_adjoint(), "conserved", False)
+    return fixed_point(parameters, start if is_conserved else None, result, get_adjoint)
+
+
+def _finite_part(x: Vector, v: Vector) -> Vector:
+    """Zero v where x is infinite, also if it is NaN there."""
+    return [jnp.where(jnp.isinf(a), 0, b) for a, b in zip(x, v, strict=True)]
 
 
 def _push_forward(function: Callable[[list], Any], inputs: list, tangents: list) -> Any:

@@ -2,7 +2,9 @@
 
 import enum
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ from jaxaap._linalg.space import PyTree
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.closures import is_traced
 from jaxaap._tracing.export import exportable
+
+Tree = TypeVar("Tree")
 
 
 class Status(enum.IntEnum):
@@ -86,10 +90,36 @@ def _explain(status: int) -> str:
     return f"The solve ended with {Status(status).name}: {_ADVICE[Status(status)]}."
 
 
+_SINGULAR = (
+    "If the fixed points form a family because g conserves a total, pass "
+    "adjoint=jaxaap.Implicit(conserved=True). Implicit(strict=False) accepts the best "
+    "iterate"
+)
+_DERIVATIVE_ADVICE = {
+    Status.MAX_EVALS: (
+        "its budget ran out, because I - dg/dx is ill-conditioned or singular. Raise "
+        f"max_evals or loosen rtol in jaxaap.Implicit. {_SINGULAR}"
+    ),
+    Status.NON_FINITE: (
+        "it met NaN or infinity. Check that g has a finite derivative at the solution, "
+        "that the incoming tangent or cotangent is finite, and that the adjoint's "
+        "method does not diverge"
+    ),
+    Status.STALLED: f"I - dg/dx is singular to working precision. {_SINGULAR}",
+}
+
+
+def explain_derivative(status: int) -> str:
+    name, advice = Status(status).name, _DERIVATIVE_ADVICE[Status(status)]
+    return f"The derivative's linear solve ended with {name}: {advice}."
+
+
 def report_failure(solution: Solution, throw: bool) -> Solution:
     """Raise or warn if the solve failed. A traced solve can only raise."""
     if is_traced(solution.status):
-        return _raise_when_run(solution) if throw else solution
+        return (
+            raise_when_run(solution.status, _explain, solution) if throw else solution
+        )
     if status := int(solution.status):
         message = f"{_explain(status)} Evaluations made: {int(solution.num_evals)}."
         if throw:
@@ -98,15 +128,17 @@ def report_failure(solution: Solution, throw: bool) -> Solution:
     return solution
 
 
-def _raise_when_run(solution: Solution) -> Solution:
+def raise_when_run(status: Array, explain: Callable[[int], str], result: Tree) -> Tree:
+    """Return `result`, whose computation raises unless `status` is zero."""
+
     def check(status: np.ndarray) -> np.ndarray:
         if status:
-            raise RuntimeError(_explain(int(status)))
+            raise RuntimeError(explain(int(status)))
         return np.asarray(True)
 
-    worst = batch_max(solution.status)
-    result = jax.ShapeDtypeStruct((), bool)
-    call_host = lambda: jax.pure_callback(check, result, worst)
+    worst = batch_max(status)
+    flag = jax.ShapeDtypeStruct((), bool)
+    call_host = lambda: jax.pure_callback(check, flag, worst)
     passed = lax.cond(worst == 0, lambda: worst == 0, lambda: call_host() & (worst > 0))
 
     # A pure callback runs only if something depends on it, so everything does.
@@ -114,4 +146,4 @@ def _raise_when_run(solution: Solution) -> Solution:
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         return leaf if is_key else jnp.where(passed, leaf, jnp.zeros_like(leaf))
 
-    return jax.tree.map(depend, solution)
+    return jax.tree.map(depend, result)

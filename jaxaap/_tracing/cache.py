@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import get_abstract_mesh
 from jax.tree_util import PyTreeDef
 
+from jaxaap._tracing.closures import is_jit_disabled
 from jaxaap._tracing.programs import Code, Program
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -43,7 +44,7 @@ def is_uncached() -> bool:
     Without `jit` they should see numbers. Under `shard_map` a program fits only inputs
     that vary over the same axes, which the driver has yet to work out.
     """
-    return jax.config.jax_disable_jit or bool(get_abstract_mesh().manual_axes)
+    return is_jit_disabled() or bool(get_abstract_mesh().manual_axes)
 
 
 def is_dynamic(leaf: Any) -> bool:

@@ -11,6 +11,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_jit_disabled() -> bool:
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
 def hoist_closure(function: Callable[[Any], Any], example: Any) -> tuple[Any, list]:
     """Trace `function` once; return `pure, constants` with pure(constants, x) equal.
 
@@ -40,7 +44,7 @@ def equations(function: Callable[[Any], Any], example: Any) -> Iterator[JaxprEqn
 
 def detached(function: Callable[[], Any]) -> Any:
     """Call `function` with no tangent going in, not even through its closure."""
-    if jax.config.jax_disable_jit:  # Tracing would hide the numbers from the user.
+    if is_jit_disabled():  # Tracing would hide the numbers from the user.
         return jax.lax.stop_gradient(function())
     pure, constants = hoist_closure(lambda _: function(), None)
     return pure([c if is_ref(c) else jax.lax.stop_gradient(c) for c in constants], None)
@@ -52,5 +56,5 @@ def is_ref(value: Any) -> bool:
 
 def repeat(step: Callable[[Any, None], Any], carry: Any, length: int) -> Any:
     """`lax.scan` with no inputs. Unlike it, this can make no steps without `jit`."""
-    with jax.disable_jit(jax.config.jax_disable_jit and length > 0):
+    with jax.disable_jit(is_jit_disabled() and length > 0):
         return jax.lax.scan(step, carry, length=length)

@@ -58,7 +58,7 @@ class Fingerprint:
         if source := _source_of_jax_rule(eqn):
             params["jvp_jaxpr_fun"] = source
         if "callback" in params:
-            params["callback"] = _Callback(params["callback"])
+            params["callback"] = HostFunction(params["callback"])
             self.is_private = True
         return tuple((name, self._of_value(value)) for name, value in params.items())
 
@@ -83,7 +83,7 @@ class Fingerprint:
         except TypeError:
             self.is_private = True
             return _Identity(value)
-        return type(value), value
+        return value.__class__, value
 
 
 def _of_array(value: Any) -> Hashable:
@@ -119,18 +119,23 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-class _Callback:
+class HostFunction:
     """A host function. It runs with the program, and so never sees stale values."""
 
     def __init__(self, function: Any) -> None:
         self.function = function
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
 
     def __hash__(self) -> int:
         return 0
 
     def __eq__(self, other: object) -> bool:
         try:
-            return isinstance(other, _Callback) and _same(self.function, other.function)
+            return isinstance(other, HostFunction) and _same(
+                self.function, other.function
+            )
         except (RecursionError, ValueError):  # It refers to itself, or to nothing yet.
             return False
 

@@ -13,7 +13,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxaap._tracing.cache import Recent, forget, is_dynamic, is_uncached, merge
-from jaxaap._tracing.closures import is_traced
+from jaxaap._tracing.closures import is_jit_disabled, is_traced
+from jaxaap._tracing.linen import no_new_variables
 from jaxaap._tracing.meshes import on_mesh_of, trace_map, typed_mesh
 from jaxaap._tracing.programs import Code, Program, split
 from jaxaap._tracing.snapshots import PLAIN, Snapshot
@@ -47,7 +48,8 @@ def trace_with_shapes(
 
     def call(arrays: list, *inputs: Any) -> Any:
         function, args = jax.tree.unflatten(structure, merge(statics, arrays))
-        return adapter(*options, function, *inputs, *args)
+        with no_new_variables():
+            return adapter(*options, function, *inputs, *args)
 
     if is_uncached():
         return Partial(call, list(map(jnp.asarray, arrays))), None
@@ -60,8 +62,10 @@ def trace_with_shapes(
         (layout, adapter, options),
         _configuration(),
     )
-    snapshot = Snapshot((x for x in statics if x is not None), structure)
     last = _traces.get(key)
+    # A new trace of a private code may have to be compiled, which is worth a long look.
+    is_thorough = last is not None and last.code.is_private
+    snapshot = Snapshot((x for x in statics if x is not None), structure, is_thorough)
     if last and snapshot.entries is not None and last.entries == snapshot.entries:
         code, shapes = last.code, last.shapes
         constants = [
@@ -76,7 +80,7 @@ def trace_with_shapes(
 
 def hoist_map(g: Callable[[Any], Any], x: Any, settings: Any = ()) -> tuple:
     """Like `trace_map`, but without `jit` it lets the map see numbers, if it can."""
-    if jax.config.jax_disable_jit:
+    if is_jit_disabled():
         output = g(x)
         if not is_traced(output) and typed_mesh((output, settings)) is None:
             return lambda _, x: g(x), [], x

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxaap._tracing.fingerprints import HostFunction
 from jaxaap._tracing.functions import trace_function
 
 Settings = TypeVar("Settings")
@@ -18,13 +19,15 @@ def trace_settings(settings: Settings) -> Callable[[], Settings]:
     Its damping schedule is a program, whose values are leaves of that pytree.
     """
     held: Any = settings
+    if getattr(held, "report", None) is not None:
+        held = replace(held, report=HostFunction(held.report))
     if callable(schedule := getattr(held, "damping", None)):
         program = trace_function(schedule, np.int32(0))
         return Partial(_with_damping, replace(held, damping=1.0), program)
     if callable(getattr(getattr(held, "method", None), "damping", None)):
         method = trace_settings(held.method)
         return Partial(_with_method, replace(held, method=None), method)
-    return Partial(_itself, settings)
+    return Partial(_itself, held)
 
 
 def _with_damping(method: Any, damping: Any) -> Any:

@@ -6,6 +6,7 @@ and weak references only. Whatever it cannot see into makes it give up.
 
 import dis
 import enum
+import hashlib
 import sys
 import weakref
 from collections.abc import Iterable, Iterator
@@ -64,7 +65,10 @@ class Snapshot:
         arrays: The JAX arrays and references that were met, in order.
     """
 
-    def __init__(self, leaves: Iterable[Any], structure: PyTreeDef) -> None:
+    def __init__(
+        self, leaves: Iterable[Any], structure: PyTreeDef, is_thorough: bool
+    ) -> None:
+        self._is_thorough = is_thorough
         self.arrays: list[Any] = []
         self._entries: list[Any] = []
         self._seen: dict[int, tuple[int, Any]] = {}
@@ -80,7 +84,7 @@ class Snapshot:
 
     def _note(self, *entries: Any) -> None:
         self._entries += entries
-        if len(self._entries) > _MOST_ENTRIES:
+        if len(self._entries) > _MOST_ENTRIES * (20 if self._is_thorough else 1):
             raise _Opaque
 
     def _note_object(self, value: Any) -> None:
@@ -139,11 +143,7 @@ class Snapshot:
             self._note_object(value)
             self.arrays.append(value)
         elif type(value) is np.ndarray or isinstance(value, np.generic):
-            if value.nbytes > _MOST_BYTES or value.dtype.hasobject:
-                raise _Opaque
-            self._note(
-                type(value), id(value), value.dtype, value.shape, value.tobytes()
-            )
+            self._visit_numpy(value)
         elif isinstance(value, ModuleType):
             _require_library(value.__name__)
             self._note_object(value)
@@ -161,6 +161,14 @@ class Snapshot:
             self._visit((type(value), value.__func__))
         else:
             self._visit_instance(value)
+
+    def _visit_numpy(self, array: Any) -> None:
+        is_large = array.nbytes > _MOST_BYTES
+        if array.dtype.hasobject or (is_large and not self._is_thorough):
+            raise _Opaque
+        data = array.tobytes()
+        data = hashlib.sha256(data).digest() if is_large else data
+        self._note(type(array), id(array), array.dtype, array.shape, data)
 
     def _visit_function(self, function: FunctionType) -> None:
         self._note(function.__code__, self._notes_identity and id(function))

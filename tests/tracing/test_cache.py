@@ -358,3 +358,57 @@ def test_without_jit_the_map_sees_numbers():
             solve = partial(jaxaap.solve, x0=0.0, method=method, adjoint=adjoint)
             value = lambda b, solve=solve: solve(lambda x: x / 2 + b).value
             assert_allclose(jax.grad(value)(1.0), slope)
+
+
+def test_a_rule_beside_a_large_numpy_array_compiles_no_more(compilations):
+    data, identity = np.ones(200_000), with_jvp(Model())
+    g = lambda x: identity(x) / 2 + data[0]
+    for _ in range(3):
+        compilations.clear()
+        jaxaap.picard_sweep(g, 0.0, 1)
+    assert not compilations
+    data[0] = 5
+    assert jaxaap.picard_sweep(g, 0.0, 1).iterates[1] == 5
+
+
+def test_an_nnx_module_in_args_is_not_traced_again(monkeypatch):
+    nnx = pytest.importorskip("flax.nnx")
+    layer = nnx.Linear(1, 1, param_dtype=float, rngs=nnx.Rngs(0))
+    g = lambda x, layer: x / 2 + layer.bias[0]
+    solved(g, layer)
+    monkeypatch.setattr(functions, "split", None)
+    layer.bias[0] = 3.0
+    assert_allclose(solved(g, layer), 6)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_linen_layer_must_be_called_before_the_solve(transform):
+    nn = pytest.importorskip("flax.linen")
+
+    class Layer(nn.Module):
+        is_primed: bool
+
+        @nn.compact
+        def __call__(self, x):
+            dense = nn.Dense(1, param_dtype=float, bias_init=nn.initializers.ones)
+            g = lambda z: z / 2 + dense(0 * z)
+            if self.is_primed and self.is_initializing():
+                g(x)
+            return jaxaap.aap_step(g, x, 1)[0]
+
+    key, x = jax.random.key(0), jnp.zeros(1)
+    with pytest.raises(ValueError, match="Call it once before"):
+        transform(Layer(False).init)(key, x)
+    variables = transform(Layer(True).init)(key, x)
+    assert_allclose(Layer(True).apply(variables, x), 2)
+    # An `init` that lies wholly inside g leaks nothing.
+    g = lambda z: nn.Dense(1).init_with_output(key, z)[0]
+    assert not jaxaap.picard_sweep(g, x, 1).iterates.any()
+
+
+def test_throw_follows_the_rules_of_jax_as_the_manual_says():
+    fail = lambda b: solved(lambda x: x + b, throw=True, max_evals=3)
+    assert jax.jit(lambda b: (fail(b), b)[1])(1.0) == 1
+    guarded = jax.vmap(lambda b: jax.lax.cond(b > 5, fail, lambda b: b, b))
+    with pytest.raises(Exception, match="MAX_EVALS"):
+        jax.jit(guarded)(jnp.ones(2)).block_until_ready()
