@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
 def invert(adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool) -> Any:
     """Solve matrix(u) = rhs, and deal with a failure as the user has asked."""
     solve = partial(_solve, adjoint, space)
+    u: Any
     if adjoint.conserved:
         u, (status, residual_norm, num_evals) = solve_paired(matrix, rhs, solve)
         # A failure spoils the solves after it, so the first one is the cause.
