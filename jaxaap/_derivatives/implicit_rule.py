@@ -49,9 +49,10 @@ def attach_derivatives(
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
         parameters, start, _, get_adjoint = primals
         x, aux = fixed_point(*primals)
-        adjoint, finite_part = get_adjoint(), partial(_finite_part, x)
+        adjoint = get_adjoint()
         in_parameters = partial(_push_forward, inputs=parameters, tangents=tangents[0])
         with on_mesh_of(x):
+            finite_part = _zeroing_infinite(x)
             dg, d_aux = in_parameters(lambda p: smooth_g(p, x))
             linear_g = linearize(partial(smooth_g, parameters), x)
             jacobian = lambda v: finite_part(linear_g(finite_part(v))[0])
@@ -75,9 +76,11 @@ def attach_derivatives(
     return fixed_point(parameters, start if is_conserved else None, result, get_adjoint)
 
 
-def _finite_part(x: Vector, v: Vector) -> Vector:
-    """Zero v where x is infinite, also if it is NaN there."""
-    return [jnp.where(jnp.isinf(a), 0, b) for a, b in zip(x, v, strict=True)]
+def _zeroing_infinite(x: Vector) -> Callable[[Vector], Vector]:
+    """Return a function that zeroes a vector where x is infinite, NaN or not."""
+    # JAX cannot differentiate a linear solve whose matrix reads x only to test it.
+    masks = list(map(jnp.isinf, x))
+    return lambda v: [jnp.where(m, 0, u) for m, u in zip(masks, v, strict=True)]
 
 
 def _push_forward(function: Callable[[list], Any], inputs: list, tangents: list) -> Any:

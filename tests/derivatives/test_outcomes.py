@@ -99,3 +99,10 @@ def test_an_infinite_entry_is_a_constant(mode):
     found = jax.jit(mode(implicit))(cost)
     assert_allclose(found[kept], mode(without)(cost), atol=1e-10)
     assert not found[1].any()
+
+
+def test_second_derivative_through_a_checkpointed_scan_of_affine_solves():
+    step = jax.checkpoint(lambda b, _: (value(jnp.sin(b), 0.25, throw=True), None))
+    twice = lambda b: jax.lax.scan(step, b, length=2)[0]
+    exact = lambda b: jnp.sin(jnp.sin(b) / 0.75) / 0.75
+    assert_allclose(jax.jit(jax.hessian(twice))(1.0), jax.hessian(exact)(1.0))
