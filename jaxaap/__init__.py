@@ -9,6 +9,7 @@ from jaxaap._drivers.solve import solve
 from jaxaap._drivers.status import Solution, Status
 from jaxaap._methods.aap import AAP
 from jaxaap._methods.anderson import Anderson
+from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 from jaxaap._methods.broyden import Broyden
 from jaxaap._methods.newton_gmres import NewtonGMRES
@@ -20,6 +21,7 @@ __all__ = [
     "AAP",
     "SQUAREM",
     "Anderson",
+    "Auto",
     "Broyden",
     "Implicit",
     "Method",

@@ -38,9 +38,9 @@ def check_scalar(value: Any, name: str) -> None:
         )
 
 
-def check_optional_function(value: Any, name: str) -> None:
+def check_optional_function(value: Any, name: str, of: str = "x") -> None:
     if value is not None and not callable(value):
-        raise TypeError(f"{name} must be None or a function of x, not {value!r}.")
+        raise TypeError(f"{name} must be None or a function of {of}, not {value!r}.")
 
 
 def check_number(value: Any, name: str, least: int = 0) -> None:

@@ -34,7 +34,7 @@ class History(NamedTuple):
     def push(self, point: Point) -> "History":
         """Add the pair that ends at `point`, in place of the oldest."""
         newest = Pairs(
-            vectors.subtract(point.gx, self.image),
+            vectors.change(point.gx, self.image),
             vectors.subtract(point.residual, self.residual),
         )
         pairs = vectors.prepend(newest, vectors.take(self.pairs, slice(-1)))

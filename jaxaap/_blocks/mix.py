@@ -12,6 +12,12 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.least_squares import least_squares
 from jaxaap._linalg.vectors import Stack, Vector
 
+# In units of eps * norm(x), a difference of residuals below the first is rounding,
+# and one below the second may be.
+_NOISE, _DOUBTFUL = 0.1, 2
+# The most steps that a doubtful pair may extrapolate by.
+_LEAP = 1000
+
 
 class Pairs(NamedTuple):
     """Differences between successive evaluations, newest first."""
@@ -67,7 +73,10 @@ def mix_sweep(
 ) -> tuple[Vector, Array, Array]:
     """Mix one sweep; return the next point, the paper's alpha and the gain."""
     first, last = vectors.take(sweep, 0), vectors.take(sweep, -1)
-    differences = lambda stack: [(u[1:] - u[:-1])[::-1] for u in stack]
+    newer, older = slice(None, 0, -1), slice(-2, None, -1)
+    differences = lambda u: vectors.change(
+        vectors.take(u, newer), vectors.take(u, older)
+    )
     pairs = Pairs(differences(sweep.gx), differences(residuals))
     x, weights, mixed_norm = mix(pairs, last, damping, first.residual_norm, eps)
     alpha = jnp.diff(jnp.pad(weights[::-1], 1, constant_values=(0, 1)))
@@ -77,3 +86,15 @@ def mix_sweep(
 def gain(mixed_norm: Array, residual_norm: Array) -> Array:
     """Return the ratio of the two norms, and zero at an exact solution."""
     return mixed_norm / jnp.where(residual_norm > 0, residual_norm, 1)
+
+
+def noise_level(point: Point, eps: Array | float) -> Array:
+    """Return the norm below which a difference of residuals is dropped.
+
+    Slow maps need their doubtful pairs near the solution. But where x drifts at a
+    constant speed, such a pair would throw it out of reach.
+    """
+    rounding = eps * (point.size + point.residual_norm)
+    return jnp.clip(
+        point.residual_norm / _LEAP, _NOISE * rounding, _DOUBTFUL * rounding
+    )

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point
 
-_GROWTH = 20.0
+GROWTH = 20.0
 # The share of the allowed growth that is left after each step without a record.
 _DECAY = 0.9
 # A record is at most this share of the one before.
@@ -33,7 +33,7 @@ class Safeguard(NamedTuple):
     @classmethod
     def start(cls, dtype: jnp.dtype) -> "Safeguard":
         largest = jnp.asarray(jnp.finfo(dtype).max, dtype)
-        return cls(jnp.asarray(_GROWTH, dtype), largest, largest, jnp.int32(0))
+        return cls(jnp.asarray(GROWTH, dtype), largest, largest, jnp.int32(0))
 
     def rejects(self, point: Point) -> Array:
         return ~(point.residual_norm <= self.limit)
@@ -42,11 +42,7 @@ class Safeguard(NamedTuple):
         """Set the limit for the next point; also return whether not to extrapolate."""
         norms = lax.stop_gradient(sweep.residual_norm)
         first, last = norms[0], norms[-1]
-        is_record = last < _RECORD * self.record
-        # An allowance that has run out is earned back by halving the residual.
-        earned = jnp.maximum(self.growth, 1) * self.record
-        restored = jnp.where(earned >= 2 * last, _GROWTH, earned / last)
-        growth = jnp.where(is_record, restored, _DECAY * self.growth)
+        growth, record = renew_allowance(self.growth, self.record, last)
         # A sweep of one is no plain iteration to go on with: its method may damp.
         has_run_out = (growth * jnp.maximum(first, last) < first) & (len(norms) > 1)
 
@@ -55,7 +51,17 @@ class Safeguard(NamedTuple):
         limit = jnp.where(is_new & ~has_run_out, growth * last, largest)
         return Safeguard(
             growth,
-            jnp.where(is_record, last, self.record),
+            record,
             jnp.minimum(limit, largest),
             jnp.where(is_new, 0, self.num_stuck + 1),
         ), has_run_out
+
+
+def renew_allowance(growth: Array, record: Array, norm: Array) -> tuple[Array, Array]:
+    """Return the allowed growth and the record after a step that reached `norm`."""
+    is_record = norm < _RECORD * record
+    # An allowance that has run out is earned back by halving the residual.
+    earned = jnp.maximum(growth, 1) * record
+    restored = jnp.where(earned >= 2 * norm, GROWTH, earned / norm)
+    growth = jnp.where(is_record, restored, _DECAY * growth)
+    return growth, jnp.where(is_record, norm, record)

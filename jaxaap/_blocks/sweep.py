@@ -1,13 +1,17 @@
 """Plain iterations of the map."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.batching import batch_max
+from jaxaap._tracing.closures import repeat
 
 # The map on vectors. Its second result is whatever the driver wants kept.
 Map = Callable[[Vector], tuple[Vector, Any]]
@@ -28,19 +32,51 @@ class Point(NamedTuple):
 
     @property
     def residual(self) -> Vector:
-        return vectors.subtract(self.gx, self.x) if self.error is None else self.error
+        return vectors.change(self.gx, self.x) if self.error is None else self.error
 
 
 def measure(
-    x: Vector, gx: Vector, near: Point | None = None, error: Vector | None = None
+    x: Vector,
+    gx: Vector,
+    near: Point | None = None,
+    error: Vector | None = None,
+    origin: Vector | None = None,
 ) -> Point:
-    """Take the norms of an evaluation, at the scale of an earlier one if given."""
-    residual = vectors.subtract(gx, x) if error is None else error
-    if near is None:
-        return Point(x, gx, vectors.norm(residual), vectors.norm(x), error)
-    residual_norm = vectors.norm(residual, near.residual_norm)
-    size = vectors.norm(x, near.size + near.residual_norm)
-    return Point(x, gx, residual_norm, size, error)
+    """Take the norms of an evaluation, at the scale of an earlier one if given.
+
+    An infinite entry has no size if `origin` has it too, or else `near`, or else x.
+    Any other is an overflow, and spoils both norms.
+    """
+    origin = origin or (x if near is None else near.x)
+    finite = [
+        jnp.where(jnp.isinf(u) & (u == v), 0, u) for u, v in zip(x, origin, strict=True)
+    ]
+    residual = vectors.change(gx, x) if error is None else error
+    guesses = (None, None)
+    if near is not None:
+        guesses = (near.residual_norm, near.size + near.residual_norm)
+    norm, size = map(vectors.norm, (residual, finite), guesses)
+    return Point(x, gx, jnp.where(jnp.isfinite(size), norm, jnp.nan), size, error)
+
+
+def with_zero_weights(x: Vector, gx: Vector) -> Vector:
+    """Return x with the entries that g sends to log(0), such as an empty bin's.
+
+    Only a moderate entry can be a logarithm. From a larger one it is overflow.
+    """
+    moderate = math.log(jnp.finfo(x[0].dtype).max)
+    return [
+        jnp.where(jnp.isneginf(v) & (jnp.abs(u) < moderate), v, u)
+        for u, v in zip(x, gx, strict=True)
+    ]
+
+
+def plain_steps(g: Map, x: Vector, count: Array | int) -> Vector:
+    """Apply g so often, with no test. Under `vmap` each member has its own count."""
+    if isinstance(count, int):
+        return lax.fori_loop(0, count, lambda _, x: g(x)[0], x) if count else x
+    step = lambda i, x: vectors.select(i < count, g(x)[0], x)
+    return lax.fori_loop(jnp.int32(0), batch_max(count), step, x)
 
 
 def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:
@@ -59,6 +95,6 @@ def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:
         return gx, (x, gx, extra)
 
     # Norms wait for the end of the sweep, where devices sum them all at once.
-    _, (x, gx, extras) = lax.scan(evaluate, first.gx, length=length - 1)
+    _, (x, gx, extras) = repeat(evaluate, first.gx, length - 1)
     rest = jax.vmap(measure, (0, 0, None))(x, gx, first)
     return vectors.prepend(first, rest), extras

@@ -1,4 +1,4 @@
-"""Tracing the user's map, which a driver does before it is compiled."""
+"""Tracing the user's functions, which a driver does before it is compiled."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxaap._checks import check_optional_function
 from jaxaap._linalg.space import PyTree, Space
 from jaxaap._tracing.functions import trace_with_shapes
 
@@ -34,6 +36,52 @@ def trace_g(
         x = jax.tree.map(lambda u, v: v if moves(u, v) else u, x, shapes[0])
         program, shapes = trace((x,))
     return TracedMap(program, x, shapes[1])
+
+
+def trace_objective(objective: Any, x: PyTree, args: tuple) -> Any:
+    check_optional_function(objective, "objective")
+    if objective is None:
+        return None
+    return trace_with_shapes(_objective_value, (), objective, (x,), args)[0]
+
+
+def trace_stop(stop: Any, traced: TracedMap) -> Any:
+    check_optional_function(stop, "stop", "x, its residual and its aux")
+    if stop is None:
+        return None
+    return trace_with_shapes(_verdict, (), stop, (traced.x, traced.x, traced.aux), ())[
+        0
+    ]
+
+
+def _objective_value(objective: Any, *inputs: Any) -> jax.Array:
+    value = objective(*inputs)
+    if not _is_scalar_of(value, jnp.floating):
+        raise TypeError(f"objective must return one real number, not {_types(value)}.")
+    return jnp.asarray(value)
+
+
+def _verdict(stop: Any, *inputs: Any) -> jax.Array:
+    verdict = stop(*inputs)
+    if not _is_scalar_of(verdict, jnp.bool_):
+        raise TypeError(
+            f"stop must return one boolean, not {_types(verdict)}. Reduce the "
+            "residual to a number, and compare that with a tolerance."
+        )
+    return jnp.asarray(verdict)
+
+
+def _is_scalar_of(value: Any, kind: Any) -> bool:
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic | bool | float)
+    return (
+        is_array and not np.ndim(value) and jnp.issubdtype(jnp.result_type(value), kind)
+    )
+
+
+def _types(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: f"{jnp.result_type(leaf)}{list(np.shape(leaf))}", tree
+    )
 
 
 def _is_sharded(shape: Any) -> bool:

@@ -5,7 +5,6 @@ history once, and writes only the new pairs.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._blocks.mix import is_undamped
+from jaxaap._blocks.mix import is_undamped, noise_level
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.elimination import solve_definite
@@ -25,11 +24,6 @@ from jaxaap._tracing import barriers
 
 # The rounding in a Gram matrix of unit columns, in units of eps.
 _RIDGE = 8
-# In units of eps * norm(x), a difference of residuals below the first is rounding,
-# and one below the second may be.
-_NOISE, _DOUBTFUL = 0.1, 2
-# The most steps that a doubtful pair may extrapolate by.
-_LEAP = 1000
 # A sweep expands if its residual grows by more than this.
 _EXPANSION = 4
 
@@ -60,13 +54,11 @@ class WindowMix:
 
     length: int
     period: int
-    shorten: Callable[[Vector], Vector]
-    """A linear map that the residuals go through before they are fitted."""
 
     def init(self, x: Vector, error: Vector | None = None) -> Window:
         """Return no pairs. Residuals are shaped as `error`, or else as x."""
         size = max(math.ceil(self.length / self.period), 2) * self.period
-        residuals = vectors.zero_stack(self.shorten(error or x), size)
+        residuals = vectors.zero_stack(error or x, size)
         images = vectors.zero_stack(x, size - self.period)
         zeros = lambda *shape: jnp.zeros(shape, x[0].dtype)
         gram, scales = zeros(size, size), zeros(size)
@@ -102,7 +94,7 @@ class WindowMix:
         residuals = rings.push(window.residuals, before, vectors.take(rows, slice(-1)))
         products = vectors.inner_products(residuals, rows)
         ages = rings.ages(len(products), now)
-        noise = unit * _noise(base, eps)
+        noise = unit * noise_level(base, eps)
         gram, scales = _update_gram(window, products, ages, noise)
         # The first sweep has none before it to make its oldest pair with.
         scales = jnp.where(ages < jnp.minimum(now - 1, self.length), scales, 0)
@@ -128,15 +120,9 @@ class WindowMix:
 
     def _rows(self, points: list[Point], expands: Array, unit: Array) -> Stack:
         """Stack the new columns of Y, and then the residual to fit."""
-        residuals = [self.shorten(point.residual) for point in points]
-        if self.shorten is not unchanged:
-            residuals = barriers.stored(residuals)
+        residuals = [point.residual for point in points]
         base = vectors.scale(vectors.select(expands, residuals[1], residuals[-1]), unit)
         return barriers.stored(vectors.stack([*_differences(residuals, unit), base]))
-
-
-def unchanged(vector: Vector) -> Vector:
-    return vector
 
 
 def _differences(rows: list[Vector], unit: Array) -> list[Vector]:
@@ -145,18 +131,6 @@ def _differences(rows: list[Vector], unit: Array) -> list[Vector]:
     # A zero weight must hide a dropped pair, and it would not hide NaN.
     finite = lambda u: jnp.where(jnp.isfinite(u), u, 0)
     return jax.tree.map(lambda u: finite(unit * u), steps)
-
-
-def _noise(point: Point, eps: Array | float) -> Array:
-    """Return the norm below which a difference of residuals is dropped.
-
-    Slow maps need their doubtful pairs near the solution. But where x drifts at a
-    constant speed, such a pair would throw it out of reach.
-    """
-    rounding = eps * (point.size + point.residual_norm)
-    return jnp.clip(
-        point.residual_norm / _LEAP, _NOISE * rounding, _DOUBTFUL * rounding
-    )
 
 
 def _update_gram(

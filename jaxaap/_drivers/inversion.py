@@ -10,14 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxaap._derivatives.adjoints import Implicit
 from jaxaap._derivatives.conservation import Operator, solve_paired
-from jaxaap._drivers.loop import run_to_tolerance
+from jaxaap._drivers.run import run_to_tolerance
 from jaxaap._drivers.status import Status, explain_derivative, raise_when_run
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._drivers.stopping import MAX_EVALS, Criteria
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.default import or_fastest
+from jaxaap._methods.default import without_preference
 from jaxaap._tracing.barriers import opaque
 
 # The rounding in a Jacobian action, in units of eps times the norm of its input.
@@ -71,14 +71,14 @@ def _solve(
     # residual must also be small beside the right-hand side.
     rtol = 0.0 if adjoint.rtol is None else adjoint.rtol
     cap = jnp.maximum(jnp.asarray(rtol, space.dtype), space.eps ** (1 / 3))
-    atol = _ROUNDING * space.eps * size * unit
-    cap = jnp.maximum(cap * unit * rhs_norm, atol)
+    noise = _ROUNDING * space.eps * size * unit
+    cap = jnp.maximum(cap * unit * rhs_norm, noise)
     max_evals = MAX_EVALS if adjoint.max_evals is None else adjoint.max_evals
     solution = run_to_tolerance(
         lambda u: (vectors.add(vectors.subtract(u, matrix(u)), rhs), None),
         rhs,
-        Stepper(or_fastest(adjoint.method, rhs), space),
-        Criteria(adjoint.rtol, atol, max_evals, cap),
+        Stepper(without_preference(adjoint.method), space),
+        Criteria(adjoint.rtol, None, max_evals, cap, fall=jnp.inf, noise=noise),
     )
     u = vectors.scale(solution.value, 1 / unit)
     level = jnp.maximum(

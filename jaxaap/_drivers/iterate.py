@@ -7,13 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxaap._blocks.sweep import measure
-from jaxaap._blocks.user_map import trace_g
+from jaxaap._blocks.mix import gain as gain_of
+from jaxaap._blocks.sweep import measure, with_zero_weights
+from jaxaap._blocks.user_map import trace_g, trace_objective
 from jaxaap._checks import check_map, check_optional_function, check_size
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._linalg import vectors
-from jaxaap._linalg.space import PyTree, Space, as_floating
+from jaxaap._linalg.joined_space import JoinedSpace
+from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
@@ -21,7 +24,7 @@ from jaxaap._tracing.cache import compiled
 from jaxaap._tracing.closures import repeat
 from jaxaap._tracing.export import exportable
 from jaxaap._tracing.functions import hoist_map, trace_function
-from jaxaap._tracing.meshes import on_mesh_of, varying_like
+from jaxaap._tracing.meshes import may_be_sharded, on_mesh_of, varying_like
 from jaxaap._tracing.schedules import trace_settings
 
 
@@ -57,6 +60,7 @@ def iterate(
     num_steps: int,
     project: Callable[[PyTree], PyTree] | None = None,
     record: Callable[[PyTree], PyTree] | None = None,
+    objective: Callable[..., ArrayLike] | None = None,
 ) -> Trace:
     """Make `num_steps` steps towards x = g(x), and keep their history.
 
@@ -71,6 +75,7 @@ def iterate(
         num_steps: The number of steps. Each method says what its step is.
         project: As in `solve`.
         record: A function of x whose values are kept in `Trace.records`.
+        objective: As in `solve`.
 
     Examples:
         >>> trace = jaxaap.iterate(jnp.cos, 1.0, method=jaxaap.AAP(m=1), num_steps=3)
@@ -85,8 +90,8 @@ def iterate(
     x0 = as_floating(x0, "x0")
     traced = trace_g(g, x0, args)
     project, record = (trace_function(f, traced.x) for f in (project, record))
-    get_method = trace_settings(method)
-    return _iterate(traced.g, x0, get_method, int(num_steps), project, record)
+    functions = (project, record, trace_objective(objective, traced.x, args))
+    return _iterate(traced.g, x0, trace_settings(method), int(num_steps), *functions)
 
 
 @compiled
@@ -97,9 +102,11 @@ def _iterate(
     num_steps: int,
     project: Callable[[PyTree], PyTree] | None,
     record: Callable[[PyTree], PyTree] | None,
+    objective: Callable[[PyTree], Array] | None,
 ) -> Trace:
-    space = Space.of(x0, "x0")
-    stepper = Stepper(or_default(get_method()), space, project, is_unrolled=True)
+    space = JoinedSpace.around(x0, "x0", may_join=not may_be_sharded((x0, g)))
+    method = or_default(get_method())
+    stepper = Stepper(method, space, project, is_unrolled=True, objective=objective)
 
     def evaluate(x: Vector) -> tuple[Vector, PyTree]:
         tree = space.to_tree(x)
@@ -108,24 +115,31 @@ def _iterate(
     pure, constants, start = hoist_map(evaluate, space.to_vector(x0), get_method)
     traced_g = lambda x: pure(constants, x)
 
-    def step(carry: Any, _: None) -> tuple[Any, Any]:
-        x, state = carry
+    def turn(carry: Any, _: None) -> tuple[Any, Any]:
+        x, state, origin = carry
         gx, first_record = traced_g(x)
-        point = measure(x, gx)
+        is_first = state.num_steps == 0
+        x = vectors.select(is_first, with_zero_weights(x, gx), x)
+        origin = vectors.select(is_first, lax.stop_gradient(x), origin)
+        point = measure(x, gx, origin=origin)
         first, state = stepper.review(state, point)
         sweep, records = stepper.sweep(traced_g, first)
         x, state, gain = stepper.advance(state, sweep, traced_g)
         records = vectors.prepend(first_record, records)
-        return varying_like((x, state), start), (point.residual_norm, gain, records)
+        carry = varying_like((x, state, origin), start)
+        return carry, (point.residual_norm, gain, records)
 
+    turns = stepper.method._turns_per_step
     with on_mesh_of(start):
-        carry = varying_like((start, stepper.init(start)), start)
-        (x, _), (residual_norm, gain, records) = repeat(step, carry, num_steps)
+        carry = varying_like((start, stepper.init(start), start), start)
+        (x, *_), (norms, gains, records) = repeat(turn, carry, turns * num_steps)
+    first, last = slice(0, None, turns), slice(turns - 1, None, turns)
+    gain = gains if turns == 1 else gain_of(gains[last] * norms[last], norms[first])
     steps = jnp.arange(1, num_steps + 1, dtype=jnp.int32)
     return Trace(
         value=space.to_tree(x),
-        residual_norm=residual_norm,
+        residual_norm=norms[first],
         gain=gain,
-        num_evals=steps * stepper.method._evals_per_step(start),
+        num_evals=steps * turns * stepper.method._evals_per_step(start),
         records=jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), records),
     )

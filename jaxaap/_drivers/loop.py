@@ -1,76 +1,169 @@
 """The loop that runs a method to a tolerance, for forward and derivative solves."""
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._blocks.sweep import Map, Point, measure
+from jaxaap._blocks.sweep import Map, Point, measure, plain_steps
+from jaxaap._drivers.accuracy import balanced_scales, hides_a_leaf
 from jaxaap._drivers.progress import show_progress
-from jaxaap._drivers.status import Solution
 from jaxaap._drivers.stepper import Stepper, StepState
-from jaxaap._drivers.stopping import RUNNING, Candidate, Criteria, Monitor
+from jaxaap._drivers.stopping import Candidate, Judge, Monitor
 from jaxaap._linalg import vectors
+from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing import barriers
+from jaxaap._tracing import barriers, scalars
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
 
 Carry = tuple[Point, StepState, Monitor]
 
+# Strides leave at least this many evaluations for a method that tests every one.
+_RESERVE = 100
+# A leaf that tends to zero would ask for a new scale for ever.
+_MOST_REBALANCINGS = 2
 
-def run_to_tolerance(
-    g: Map, x0: Vector, stepper: Stepper, criteria: Criteria, progress: bool = False
-) -> Solution:
-    """Make one step per turn of a while loop. The solution's value is a vector.
 
-    A turn ends by evaluating the extrapolated point, the likeliest to pass the test.
-    In a batch, members that have ended go on stepping; only their monitor is frozen.
-    """
-    eps, cost = stepper.space.eps, stepper.method._evals_per_step(x0)
-    gx0, aux = g(x0)
-    start = measure(x0, gx0)
-    criteria = criteria.resolved(start, eps)
-    sources = (start.residual_norm, criteria, stepper.method)
+class _Extra(NamedTuple):
+    aux: Any
+    error: Vector | None
 
-    def judged(monitor: Monitor, is_lost: Array) -> Monitor:
-        monitor = monitor.judge(criteria, is_lost, cost, eps)
-        if progress:
+
+@dataclass(frozen=True)
+class Loop:
+    g: Map
+    stepper: Stepper
+    judge: Judge
+    progress: bool = False
+    is_root: bool = False
+    """Whether g returns the residual itself, which g(x) - x would round away."""
+    scales: Array | None = None
+    """For each leaf, the unit that the method sees it in. The judge sees it whole."""
+    may_rebalance: Array | bool = False
+
+    def run(self, point: Point, monitor: Monitor) -> Monitor:
+        """Go on from `point` until the solve ends, or its leaves need balancing.
+
+        A turn ends by evaluating the extrapolated point, the likeliest to pass. In a
+        batch, members that have ended go on stepping; only their monitor is frozen.
+        """
+        sources = (point.residual_norm, self.judge.criteria, self.stepper.method)
+        if not self.stepper.method._takes_exact_residuals:
+            point = point._replace(error=None)
+        carry = (point, self.stepper.init(point.x, point.error), monitor)
+        return scalars.while_loop(
+            lambda carry: batch_max(self._goes_on(carry[2])),
+            lambda carry: varying_like(self._turn(*carry), sources),
+            varying_like(carry, sources),
+        )[2]
+
+    def _turn(self, first: Point, state: StepState, monitor: Monitor) -> Carry:
+        g, stepper, judge = self._map, self.stepper, self.judge
+        sweep, extras = stepper.sweep(g, first)
+        tolerance = judge.tolerance(monitor, first.size) * (self.scales is None)
+        x, state, _ = stepper.advance(state, sweep, g, tolerance)
+        stride = self._stride(state, monitor)
+        x = plain_steps(g, x, stride - 1)
+        gx, extra = g(x)
+        point = measure(x, gx, first, None if first.error is None else extra.error)
+
+        evaluations = [
+            (vectors.take(sweep, i + 1), vectors.take(extras, i))
+            for i in range(len(sweep.size) - 1)
+        ]
+        candidates = [
+            self._candidate(*e, monitor) for e in [*evaluations, (point, extra)]
+        ]
+        cost = stepper.method._evals_per_step(x)
+        observed = judge.observe(monitor, candidates, cost + (stride - 1))
+        point, state = stepper.review(
+            state, barriers.after(observed.best, point), stride
+        )
+        is_lost = ~jnp.isfinite(point.residual_norm) | stepper.is_stuck(state)
+        observed = self.decided(observed, is_lost)
+        if self.scales is not None:
+            observed = vectors.select(self._goes_on(monitor), observed, monitor)
+        return point, state, observed
+
+    def _map(self, x: Vector) -> tuple[Vector, _Extra]:
+        output, aux = self.g(x)
+        if not self.is_root:
+            return output, _Extra(aux, None)
+        return self.stepper.feasible(vectors.add(x, output)), _Extra(aux, output)
+
+    def root_point(self, x: Vector, residual: Vector) -> Point:
+        return measure(
+            x, self.stepper.feasible(vectors.add(x, residual)), error=residual
+        )
+
+    def decided(self, monitor: Monitor, is_lost: Array | bool = False) -> Monitor:
+        cost = self.stepper.method._evals_per_step(monitor.best.x)
+        monitor = self.judge.decide(monitor, is_lost, cost)
+        if self.progress:
             show_progress(monitor)
         return monitor
 
-    def is_running(carry: Carry) -> Array:
-        return batch_max(carry[2].status == RUNNING)
+    def run_balanced(self, point: Point, monitor: Monitor) -> Monitor:
+        """Run; and if a small leaf is left unsolved, again with all of one size."""
+        leaves = self.judge.leaves
+        assert leaves is not None
 
-    def turn(carry: Carry) -> Carry:
-        first, state, monitor = carry
-        sweep, sweep_aux = stepper.sweep(g, first)
-        x, state, _ = stepper.advance(state, sweep, g)
-        gx, aux = g(x)
-        point = measure(x, gx, near=first)
-        candidates = [
-            _candidate(vectors.take(sweep, i + 1), vectors.take(sweep_aux, i))
-            for i in range(len(sweep.size) - 1)
-        ]
-        monitor = monitor.observe([*candidates, _candidate(point, aux)], cost, eps)
-        point, state = stepper.review(state, barriers.after(monitor.best, point))
-        is_lost = ~jnp.isfinite(point.residual_norm)
-        if state.safeguard is not None:
-            is_lost |= state.safeguard.num_stuck > 1
-        return varying_like((point, state, judged(monitor, is_lost)), sources)
+        def in_units(scales: Array) -> "Loop":
+            units = Coordinates.scaled(leaves.spread(scales))
+            stepper = replace(self.stepper, space=units.of_space(self.stepper.space))
+            return replace(self, g=units.of_map(self.g), stepper=stepper, scales=scales)
 
-    monitor = judged(Monitor.start(start, aux), jnp.array(False))
-    carry = varying_like((start, stepper.init(x0), monitor), sources)
-    *_, monitor = lax.while_loop(is_running, turn, carry)
-    return Solution(
-        value=monitor.best.x,
-        status=monitor.status,
-        residual_norm=monitor.best.residual_norm,
-        num_evals=monitor.num_evals,
-        num_steps=(monitor.num_evals - 1) // cost,
-        aux=monitor.best.aux,
-    )
+        def rebalance(monitor: Monitor) -> tuple[Point, Monitor, Array]:
+            scales = balanced_scales(monitor.best.norms)
+            x = Coordinates.scaled(leaves.spread(scales)).inward(monitor.best.x)
+            monitor = self.judge.observe(monitor, [], 1)
+            monitor = self.decided(monitor._replace(best_at=monitor.num_evals))
+            gx, extra = in_units(scales)._map(x)
+            return measure(x, gx, error=extra.error), monitor, scales
 
+        def attempt(loop: Any) -> Any:
+            (point, monitor, scales), count = loop
+            run = replace(
+                in_units(scales), may_rebalance=count < _MOST_REBALANCINGS
+            ).run
+            carry = point, run(point, monitor), scales
+            rebalanced = lambda: varying_like(rebalance(carry[1]), carry)
+            return lax.cond(goes_on([carry]), rebalanced, lambda: carry), count + 1
 
-def _candidate(point: Point, aux: Any) -> Candidate:
-    return Candidate(point.x, aux, point.residual_norm, point.size)
+        carry = point, monitor, jnp.ones(leaves.count, point.size.dtype)
+        goes_on = lambda loop: batch_max(loop[0][1].is_running)
+        return lax.while_loop(goes_on, attempt, (varying_like(carry, carry), 0))[0][1]
+
+    def _goes_on(self, monitor: Monitor) -> Array:
+        if self.scales is None:
+            return monitor.is_running
+        best, shortfalls = monitor.best, self.judge.shortfalls(monitor.best, monitor)
+        is_hidden = (
+            hides_a_leaf(best.norms, shortfalls, self.scales) & self.may_rebalance
+        )
+        return monitor.is_running & ~(is_hidden & self.judge.passes(best, monitor))
+
+    def _stride(self, state: StepState, monitor: Monitor) -> Array | int:
+        stride = self.stepper.method._stride(state.memory)
+        if isinstance(stride, int):
+            return stride
+        remaining = self.judge.criteria.max_evals - monitor.num_evals
+        is_ample = remaining > jnp.maximum(monitor.num_evals, _RESERVE)
+        return jnp.where(is_ample & monitor.is_running, stride, 1)
+
+    def _candidate(self, point: Point, extra: _Extra, monitor: Monitor) -> Candidate:
+        """Describe a point as the judge sees it: whole, and with its true residual."""
+        aux, error = extra
+        if self.scales is not None:
+            assert self.judge.leaves is not None
+            whole = Coordinates.scaled(self.judge.leaves.spread(self.scales)).outward
+            best = monitor.best
+            near = Point(best.x, best.x, best.residual_norm, best.size)
+            point = measure(
+                whole(point.x), whole(point.gx), near, error and whole(error)
+            )
+        elif error is not None and point.error is None:
+            point = measure(point.x, point.gx, point, error)
+        return self.judge.candidate(point, aux, monitor)

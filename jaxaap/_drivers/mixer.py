@@ -10,9 +10,9 @@ from jaxaap._blocks.sweep import Point, measure
 from jaxaap._drivers.mixer_error import OnError, measure_error
 from jaxaap._drivers.mixer_format import STORED_DEFAULT, Format, Stored
 from jaxaap._drivers.mixer_inputs import Rounding, as_argument
-from jaxaap._drivers.mixer_space import JoinedSpace
 from jaxaap._drivers.stepper import Stepper, StepState
 from jaxaap._linalg import vectors
+from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method

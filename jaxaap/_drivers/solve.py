@@ -1,33 +1,20 @@
 """Running a method to a tolerance, differentiated implicitly."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import Any
 
-import jax
-import numpy as np
 from jax.typing import ArrayLike
 
-from jaxaap._blocks.user_map import trace_g
-from jaxaap._checks import check_map, check_number, check_optional_function
-from jaxaap._derivatives.adjoints import Adjoint, Implicit
-from jaxaap._derivatives.implicit_rule import attach_derivatives
-from jaxaap._drivers.inversion import invert
-from jaxaap._drivers.loop import run_to_tolerance
+from jaxaap._derivatives.adjoints import Adjoint
+from jaxaap._drivers.request import Request, Task, make_request
+from jaxaap._drivers.run import run_to_tolerance
 from jaxaap._drivers.status import Solution, report_failure
-from jaxaap._drivers.stepper import Stepper
-from jaxaap._drivers.stopping import MAX_EVALS, Criteria
-from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.vectors import Vector
+from jaxaap._drivers.stopping import MAX_EVALS
+from jaxaap._linalg.space import PyTree
 from jaxaap._methods.base import Method
-from jaxaap._methods.default import check_method, or_fastest
 from jaxaap._tracing.barriers import opaque
 from jaxaap._tracing.cache import compiled
 from jaxaap._tracing.closures import detached
-from jaxaap._tracing.functions import hoist_map, trace_function
-from jaxaap._tracing.meshes import check_independent, on_mesh_of
-from jaxaap._tracing.schedules import trace_settings
+from jaxaap._tracing.meshes import on_mesh_of
 
 
 def solve(
@@ -44,6 +31,9 @@ def solve(
     adjoint: Adjoint | None = None,
     throw: bool = False,
     progress: bool = False,
+    objective: Callable[..., ArrayLike] | None = None,
+    scale: PyTree = None,
+    stop: Callable[[PyTree, PyTree, PyTree], ArrayLike] | None = None,
 ) -> Solution:
     """Solve x = g(x, *args), until norm(g(x) - x) <= atol + rtol * norm(x).
 
@@ -56,10 +46,11 @@ def solve(
         x0: The start, any pytree of real or complex arrays. Its dtypes are kept.
         args: Further arguments of `g`. Arrays and Python floats among their leaves are
             traced. Other leaves, Python integers included, are static.
-        method: The default is AAP with a window and a safeguard, and may improve from
-            release to release.
+        method: The default is `Auto()`.
         rtol: The default is eps^(3/4) for the coarsest dtype in `x0`: 1.8e-12 in
-            float64 and 6.4e-6 in float32.
+            float64 and 6.4e-6 in float32. If neither tolerance is given, the solve
+            goes on until each leaf is accurate too, as far as rounding and the budget
+            allow.
         atol: The default serves a fixed point at zero. It is min(eps, rtol) times the
             smaller of norm(x0) and the residual norm at `x0`.
         max_evals: The most evaluations to make. Only whole steps are made.
@@ -71,73 +62,47 @@ def solve(
             with any check in JAX, `jit` drops it with a solve whose result is unused,
             and `vmap` makes it in both branches of a `cond`.
         progress: Show a live line on standard error.
+        objective: `objective(x, *args)`, a number that plain iteration lowers, as EM
+            lowers the negative log-likelihood. A mix that raises it is rejected. Its
+            calls do not count as evaluations.
+        scale: The typical size of each unknown: a prefix of x, of numbers or arrays.
+            The mix, the test and `residual_norm` work on x / scale.
+        stop: `stop(x, residual, aux)` says whether to end with success at x. It takes
+            the place of `rtol` and `atol`. The residual is g(x) - x.
 
     Examples:
         >>> solution = jaxaap.solve(lambda x, a: jnp.cos(a * x), 0.0, args=(1.0,))
         >>> bool(solution.success), round(float(solution.value), 4)
         (True, 0.7391)
     """
-    check_map(g, args)
-    check_method(method)
-    check_optional_function(project, "project")
-    check_number(max_evals, "max_evals", least=1)
-    for name, tolerance in [("rtol", rtol), ("atol", atol)]:
-        if tolerance is not None:
-            check_number(tolerance, name)
-    if adjoint is not None and not isinstance(adjoint, Adjoint):
-        raise TypeError(
-            f"adjoint must be jaxaap.Implicit() or jaxaap.Phantom(), not {adjoint!r}."
-        )
-    # As floats these numbers are traced, so that new values do not recompile.
-    method, adjoint, criteria = jax.tree.map(
-        lambda leaf: float(leaf) if isinstance(leaf, int | np.integer) else leaf,
-        (method, adjoint, Criteria(rtol, atol, max_evals)),
-    )
-    x0 = as_floating(x0, "x0")
-    traced = trace_g(g, x0, args, has_aux)
-    solution = _solve(
-        traced.g,
+    request = make_request(
+        g,
         x0,
-        trace_function(project, traced.x),
-        trace_settings(method),
-        trace_settings(adjoint or Implicit()),
-        criteria,
-        bool(throw),
-        bool(progress),
+        args,
+        method,
+        rtol=rtol,
+        atol=atol,
+        max_evals=max_evals,
+        has_aux=has_aux,
+        project=project,
+        objective=objective,
+        scale=scale,
+        stop=stop,
+        adjoint=adjoint,
+        throw=throw,
+        progress=progress,
     )
-    return report_failure(solution, throw)
+    return report_failure(_solve(request), throw)
 
 
 @compiled
-def _solve(
-    g: Callable[[PyTree], tuple[PyTree, PyTree]],
-    x0: PyTree,
-    project: Callable[[PyTree], PyTree] | None,
-    get_method: Callable[[], Method | None],
-    get_adjoint: Callable[[], Adjoint],
-    criteria: Criteria,
-    throw: bool,
-    progress: bool,
-) -> Solution:
-    space = Space.of(x0, "x0")
+def _solve(request: Request) -> Solution:
+    task = Task.of(request)
 
-    def evaluate(x: Vector) -> tuple[Vector, Any]:
-        image, aux = g(space.to_tree(x))
-        return space.to_vector(image), aux
+    def run() -> Solution:
+        problem = (task.g, opaque(task.start), task.stepper, request.criteria)
+        return run_to_tolerance(*problem, request.progress, stop=task.stop)
 
-    settings = (get_method, get_adjoint, criteria)
-    pure_g, parameters, start = hoist_map(evaluate, space.to_vector(x0), settings)
-    stepper = Stepper(or_fastest(get_method(), start), space, project)
-    traced_g = partial(pure_g, parameters)
-    check_independent(traced_g, start)
-    run = partial(
-        run_to_tolerance, stepper=stepper, criteria=criteria, progress=progress
-    )
-    with on_mesh_of(start):
-        solution = detached(lambda: run(traced_g, opaque(start)))
-    result = (solution.value, solution.aux)
-    inverter = partial(invert, space=space, throw=throw)
-    x, aux = attach_derivatives(
-        pure_g, parameters, start, result, get_adjoint, inverter
-    )
-    return replace(solution, value=space.to_tree(x), aux=aux)
+    with on_mesh_of(task.start):
+        solution = detached(run)
+    return task.deliver(solution)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxaap._blocks.safeguard import Safeguard
 from jaxaap._blocks.sweep import Map, Point, sweep_from
@@ -20,6 +20,8 @@ from jaxaap._tracing import barriers
 
 # A residual below this, in units of eps * norm(x), is rounding.
 _SETTLED = 2
+# The rounding in an objective, in units of eps times its value.
+_OBJECTIVE_ROUNDING = 4
 
 
 class StepState(NamedTuple):
@@ -40,41 +42,74 @@ class Stepper:
     project: Callable[[PyTree], PyTree] | None = None
     is_unrolled: bool = False
     """Whether derivatives may be taken through the steps."""
+    objective: Callable[[PyTree], Array] | None = None
 
-    def init(self, x: Vector) -> StepState:
+    def init(self, x: Vector, error: Vector | None = None) -> StepState:
         dtype, is_safeguarded = self.space.dtype, self.method._is_safeguarded
         zero = jnp.zeros((), dtype)
         return StepState(
             num_steps=jnp.int32(0),
             memory=self.method._init(x),
-            previous=jax.tree.map(jnp.zeros_like, Point(x, x, zero, zero)),
+            previous=jax.tree.map(jnp.zeros_like, Point(x, x, zero, zero, error)),
             was_rejected=jnp.array(False),
             safeguard=Safeguard.start(dtype) if is_safeguarded else None,
         )
 
-    def review(self, state: StepState, point: Point) -> tuple[Point, StepState]:
+    def review(
+        self, state: StepState, point: Point, stride: Array | int = 1
+    ) -> tuple[Point, StepState]:
         """Return the evaluation to sweep from: `point`, unless it is rejected."""
-        if state.safeguard is None:
+        if self.method._reviews_itself:
+            eps = self._eps(point)
+            context = Context(state.num_steps, eps, state.previous, None, stride=stride)
+            memory, rejected = self.method._review(state.memory, point, context)
+            rejected &= state.num_steps > 0
+        elif state.safeguard is not None:
+            has_fallback = state.num_steps > state.safeguard.num_stuck
+            rejected = has_fallback & state.safeguard.rejects(point)
+            memory = self.method._forget(state.memory, rejected)
+        else:
             return point, state
-        has_fallback = state.num_steps > state.safeguard.num_stuck
-        rejected = has_fallback & state.safeguard.rejects(point)
-        memory = self.method._forget(state.memory, rejected)
         state = state._replace(memory=memory, was_rejected=rejected)
         return vectors.select(rejected, state.previous, point), state
+
+    def is_stuck(self, state: StepState) -> Array:
+        """Whether there is no finite point left to try."""
+        if state.safeguard is None:
+            return self.method._is_stuck(state.memory)
+        return state.safeguard.num_stuck > 1
 
     def sweep(self, g: Map, first: Point) -> tuple[Point, Any]:
         """Complete the sweep; return it, and the new evaluations' side outputs."""
         return sweep_from(g, first, self.method._sweep_length)
 
     def advance(
-        self, state: StepState, sweep: Point, g: Map | None = None
+        self,
+        state: StepState,
+        sweep: Point,
+        g: Map | None = None,
+        tolerance: Array | float = 0.0,
     ) -> tuple[Vector, StepState, Array]:
         """Return the next point to evaluate, the new state and the gain."""
-        jacobian = None if g is None else partial(_residual_jacobian, g)
-        context = Context(state.num_steps, self._eps(sweep), state.previous, jacobian)
+        last = vectors.take(sweep, -1)
+        context = Context(
+            state.num_steps,
+            self._eps(last),
+            state.previous,
+            g and partial(_residual_jacobian, g),
+            self.objective and self._raises_objective,
+            tolerance,
+        )
         x, memory, gain = self.method._step(state.memory, sweep, context)
+        if self.method._reviews_itself:
+            state = StepState(
+                state.num_steps + 1, memory, last, state.was_rejected, None
+            )
+            return self.feasible(x), state, gain
+        if self.objective is not None:
+            x = vectors.select(self._raises_objective(x, last), last.gx, x)
 
-        last = barriers.after((x, memory), vectors.take(sweep, -1))
+        last = barriers.after((x, memory), last)
         is_new = jnp.isfinite(last.residual_norm)
         if self.method._sweep_length == 1:
             is_new &= ~state.was_rejected
@@ -88,10 +123,10 @@ class Stepper:
             previous=vectors.select(is_new, last, state.previous),
             safeguard=safeguard,
         )
-        return self._feasible(x), state, gain
+        return self.feasible(x), state, gain
 
-    def _eps(self, sweep: Point) -> Array | float:
-        """Return the relative error that the method is to assume in the sweep.
+    def _eps(self, last: Point) -> Array | float:
+        """Return the relative error that the method is to assume, up to `last`.
 
         A mix that fits rounding hardly moves x, but its random weights make a
         derivative explode. So a settled sweep counts as all error, and makes no pairs.
@@ -100,11 +135,21 @@ class Stepper:
         # A method that has the Jacobian fits no differences of g.
         if not self.is_unrolled or self.method._needs_jacobian:
             return eps
-        is_settled = sweep.residual_norm[-1] < _SETTLED * eps * sweep.size[-1]
+        is_settled = last.residual_norm < _SETTLED * eps * last.size
         return jnp.where(is_settled, 1, eps).astype(self.space.dtype)
 
-    def _feasible(self, x: Vector) -> Vector:
+    def _raises_objective(self, x: Vector, point: Point) -> Array:
+        """Whether x is worse than `point` by more than rounding, or has no value."""
+        assert self.objective is not None
+        pair = lax.stop_gradient((self.feasible(x), point.x))
+        new, old = (self.objective(self.space.to_tree(u)) for u in pair)
+        rounding = _OBJECTIVE_ROUNDING * self.space.eps * jnp.abs(old)
+        return ~(lax.stop_gradient(new - old - rounding) <= 0)
+
+    def feasible(self, x: Vector) -> Vector:
         """Round x to the user's dtypes, and project it."""
+        if self.project is None and self.space.eps == jnp.finfo(self.space.dtype).eps:
+            return x
         tree = self.space.to_tree(x)
         if self.project is not None:
             tree = self.space.conform(self.project(tree), "project(x)")

@@ -1,5 +1,7 @@
 """When to stop, and which point to return."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,8 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxaap._blocks.sweep import Point
+from jaxaap._drivers.accuracy import ROUNDING, SLACK, Accuracy, Norms
 from jaxaap._drivers.status import Status
 from jaxaap._linalg import vectors
+from jaxaap._linalg.leaves import Leaves
 from jaxaap._linalg.vectors import Vector
 
 RUNNING = -1
@@ -17,6 +21,11 @@ MAX_EVALS = 2000
 # A residual at rounding level has stalled after this many evaluations without a new
 # best, or a quarter of all so far if that is more.
 _PATIENCE = 15
+# A solve that has succeeded waits less for the last small factor.
+_SHORT_PATIENCE, _NEARLY = 3, 1.4
+
+# Says of x, its residual and its aux whether to end the solve there.
+Stop = Callable[[Vector, Vector, Any], Array]
 
 
 def default_rtol(eps: float) -> float:
@@ -30,19 +39,32 @@ class Criteria(NamedTuple):
     atol: ArrayLike | None
     max_evals: ArrayLike
     cap: ArrayLike = jnp.inf
+    fall: ArrayLike = SLACK
+    """With both tolerances None, residuals also fall to `fall * rtol` of the first."""
+    patience: ArrayLike | None = None
+    """Give up after so many evaluations without a better point."""
+    noise: ArrayLike = 0.0
+    """A residual norm below this says nothing, and the default `atol` allows for it."""
 
     def resolved(self, start: Point, eps: float) -> "Criteria":
         """Fill in the default tolerances."""
         cast = lambda value: jnp.asarray(value, start.size.dtype)
         rtol = cast(default_rtol(eps) if self.rtol is None else self.rtol)
+        noise = cast(self.noise)
         # Only a fixed point at zero needs this: it vanishes beside the start.
         vanishing = jnp.minimum(rtol, eps) * jnp.minimum(
             start.size, start.residual_norm
         )
-        atol = vanishing if self.atol is None else cast(self.atol)
-        # The count is an int32, which a budget such as infinity must not overflow.
-        max_evals = jnp.minimum(self.max_evals, 2**30).astype(jnp.int32)
-        return Criteria(rtol, atol, max_evals, cast(self.cap))
+        atol = vanishing + noise if self.atol is None else cast(self.atol)
+        budget = as_count(self.max_evals)
+        return Criteria(
+            rtol, atol, budget, cast(self.cap), cast(self.fall), self.patience, noise
+        )
+
+
+def as_count(budget: ArrayLike) -> Array:
+    """The count is an int32, which a budget such as infinity must not overflow."""
+    return jnp.minimum(budget, 2**30).astype(jnp.int32)
 
 
 class Candidate(NamedTuple):
@@ -50,6 +72,14 @@ class Candidate(NamedTuple):
     aux: Any
     residual_norm: Array
     size: Array
+    leaves: Norms | None
+    """Each leaf's norms, if there are several and they matter."""
+    is_accepted: Array | None
+    """What the caller's own test says, if there is one."""
+
+    @property
+    def norms(self) -> Norms:
+        return self.leaves or Norms(self.residual_norm, self.size)
 
 
 class Monitor(NamedTuple):
@@ -64,58 +94,143 @@ class Monitor(NamedTuple):
     """The residual norm when it last halved."""
     trusted_size: Array
     """The norm of x then. Growth since has not helped, and may not loosen the test."""
+    accuracy: Accuracy | None
 
-    @classmethod
-    def start(cls, point: Point, aux: Any) -> "Monitor":
-        best = Candidate(point.x, aux, point.residual_norm, point.size)
-        one = jnp.int32(1)
-        return cls(jnp.int32(RUNNING), best, one, one, point.residual_norm, point.size)
+    @property
+    def is_running(self) -> Array:
+        return self.status == RUNNING
 
-    def observe(self, candidates: list[Candidate], cost: int, eps: float) -> "Monitor":
-        """Take note of a step's evaluations, unless the solve has already ended."""
-        is_running = self.status == RUNNING
-        num_evals = jnp.where(is_running, self.num_evals + cost, self.num_evals)
-        best, best_at = self.best, self.best_at
+
+@dataclass(frozen=True)
+class Judge:
+    """Keeps the monitor of a solve. Once that has ended, it changes nothing."""
+
+    criteria: Any
+    eps: float
+    leaves: Leaves | None
+    """The user's leaves, if each is to meet a goal of its own."""
+    stop: Stop | None
+
+    def candidate(self, point: Point, aux: Any, near: Monitor | None) -> Candidate:
+        leaves, (norm, size) = None, (point.residual_norm, point.size)
+        if self.leaves is not None and self.leaves.count > 1:
+            guesses = None if near is None else jnp.maximum(*near.best.norms)
+            norms = (self.leaves.norms(u, guesses) for u in (point.residual, point.x))
+            leaves = Norms(*norms)
+        is_accepted = self.stop and self.stop(point.x, point.residual, aux)
+        return Candidate(point.x, aux, norm, size, leaves, is_accepted)
+
+    def start(self, point: Point, aux: Any, num_evals: Array) -> Monitor:
+        best = self.candidate(point, aux, None)
+        accuracy = self.leaves and Accuracy.start(
+            best.norms, self.criteria.fall, self.criteria.noise, self.eps
+        )
+        norms = (point.residual_norm, point.size)
+        return Monitor(jnp.int32(RUNNING), best, num_evals, num_evals, *norms, accuracy)
+
+    def observe(
+        self, monitor: Monitor, candidates: list[Candidate], cost: Array | int
+    ) -> Monitor:
+        """Take note of `cost` evaluations, and of the points among them."""
+        num_evals = monitor.num_evals + jnp.where(monitor.is_running, cost, 0)
         for candidate in candidates:
-            is_better = is_running & (candidate.residual_norm < best.residual_norm)
-            # Where x + f(x) rounds to x the residual vanishes, but proves nothing.
-            is_better &= eps * candidate.size <= jnp.maximum(
-                best.residual_norm, 2 * eps * best.size
+            is_better = monitor.is_running & self._is_better(candidate, monitor)
+            monitor = monitor._replace(
+                best=vectors.select(is_better, candidate, monitor.best),
+                best_at=jnp.where(is_better, num_evals, monitor.best_at),
             )
-            best = vectors.select(is_better, candidate, best)
-            best_at = jnp.where(is_better, num_evals, best_at)
-        level = jnp.maximum(best.residual_norm, eps * best.size)
+        best = monitor.best
+        level = jnp.maximum(best.residual_norm, self.eps * best.size)
         milestone, trusted_size = vectors.select(
-            level <= self.milestone / 2,
+            level <= monitor.milestone / 2,
             (level, best.size),
-            (self.milestone, self.trusted_size),
+            (monitor.milestone, monitor.trusted_size),
         )
-        return Monitor(self.status, best, num_evals, best_at, milestone, trusted_size)
-
-    def judge(
-        self, criteria: Any, is_lost: Array, next_cost: int, eps: float
-    ) -> "Monitor":
-        """Set the status, unless the solve has already ended."""
-        residual_norm, size = self.best.residual_norm, self.best.size
-        level = jnp.maximum(residual_norm, eps * size)
-        is_trusted = (size <= 2 * self.trusted_size) | (
-            level <= criteria.atol + criteria.rtol * self.trusted_size
+        return monitor._replace(
+            num_evals=num_evals,
+            milestone=milestone,
+            trusted_size=trusted_size,
+            accuracy=monitor.accuracy and monitor.accuracy.observe(best.norms),
         )
-        is_small = residual_norm <= criteria.atol + criteria.rtol * size
-        is_finite = jnp.isfinite(level)
-        converged = is_finite & is_small & is_trusted & (level <= criteria.cap)
 
-        is_rounding = residual_norm <= default_rtol(eps) * size
-        patience = jnp.maximum(max(_PATIENCE, 2 * next_cost), self.num_evals // 4)
-        stalled = is_rounding & (self.num_evals - self.best_at >= patience)
+    def decide(
+        self, monitor: Monitor, is_lost: Array | bool, next_cost: int
+    ) -> Monitor:
+        """Set the status."""
+        best, criteria = monitor.best, self.criteria
+        idle = monitor.num_evals - monitor.best_at
+        patience = jnp.maximum(max(_PATIENCE, 2 * next_cost), monitor.num_evals // 4)
+        is_rounding = best.residual_norm <= default_rtol(self.eps) * best.size
+        stalled = is_rounding & (idle >= patience)
+        if criteria.patience is not None:
+            stalled |= idle >= criteria.patience
+        is_spent = monitor.num_evals + next_cost > criteria.max_evals
+        is_lost |= ~jnp.isfinite(best.residual_norm + best.size)
+
+        converged = self.passes(best, monitor)
+        if monitor.accuracy is not None:
+            shortfall = self.shortfalls(best, monitor).sum()
+            brief = jnp.maximum(_SHORT_PATIENCE, monitor.num_evals // 4)
+            is_in_vain = idle >= jnp.where(shortfall < _NEARLY, brief, patience)
+            converged &= (shortfall == 0) | is_in_vain | stalled | is_spent | is_lost
 
         status = jnp.int32(RUNNING)
         for condition, outcome in [  # Later rows take precedence.
-            (self.num_evals + next_cost > criteria.max_evals, Status.MAX_EVALS),
+            (is_spent, Status.MAX_EVALS),
             (stalled, Status.STALLED),
-            (is_lost | ~is_finite, Status.NON_FINITE),
+            (is_lost, Status.NON_FINITE),
             (converged, Status.CONVERGED),
         ]:
             status = jnp.where(condition, outcome.value, status)
-        ended = self.status != RUNNING
-        return self._replace(status=jnp.where(ended, self.status, status))
+        return monitor._replace(
+            status=jnp.where(monitor.is_running, status, monitor.status)
+        )
+
+    def passes(self, candidate: Candidate, monitor: Monitor) -> Array:
+        """Whether a solve that ended at `candidate` would be a success."""
+        criteria, norm, size = self.criteria, candidate.residual_norm, candidate.size
+        level = jnp.maximum(norm, self.eps * size)
+        is_trusted = (size <= 2 * monitor.trusted_size) | (
+            level <= criteria.atol + criteria.rtol * monitor.trusted_size
+        )
+        is_small = norm <= criteria.atol + criteria.rtol * size
+        passes = is_small & is_trusted & (level <= criteria.cap)
+        if candidate.is_accepted is not None:
+            passes |= candidate.is_accepted
+        return passes & jnp.isfinite(level)
+
+    def tolerance(self, monitor: Monitor, size: Array) -> Array:
+        """Return the residual norm that should end the solve at this size of x."""
+        tolerance = self.criteria.atol + self.criteria.rtol * size
+        if monitor.accuracy is None:
+            return tolerance
+        sizes = size if monitor.best.leaves is None else monitor.best.leaves.sizes
+        goals = monitor.accuracy.goals(sizes, self.criteria.rtol, self.eps)
+        return jnp.minimum(
+            tolerance, jnp.maximum(goals.min(), ROUNDING * self.eps * size)
+        )
+
+    def shortfalls(self, candidate: Candidate, monitor: Monitor) -> Array:
+        assert monitor.accuracy is not None
+        return monitor.accuracy.shortfalls(
+            candidate.norms, self.criteria.rtol, self.eps
+        )
+
+    def _is_better(self, candidate: Candidate, monitor: Monitor) -> Array:
+        best, eps = monitor.best, self.eps
+        is_better = candidate.residual_norm < best.residual_norm
+        # Where x + f(x) rounds to x the residual vanishes, but proves nothing.
+        is_better &= eps * candidate.size <= jnp.maximum(
+            best.residual_norm, 2 * eps * best.size
+        )
+        if monitor.accuracy is None and self.stop is None:
+            return is_better
+        # A success is given up only for one that is more accurate.
+        passes, has_passed = (self.passes(c, monitor) for c in (candidate, best))
+        if self.stop is not None:
+            is_better |= candidate.is_accepted & passes
+        is_closer = is_better
+        if candidate.leaves is not None:
+            new, old = (self.shortfalls(c, monitor).sum() for c in (candidate, best))
+            is_closer = new < old
+        return jnp.where(has_passed, passes & is_closer, is_better)

@@ -8,6 +8,9 @@ from jax import Array, lax
 
 from jaxaap._tracing.barriers import stored
 
+# A pivot below this, in units of eps times its diagonal entry, is rounding.
+_DEPENDENT = 64
+
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
     """Solve a system whose diagonal is near one; a pivot below eps gives a zero."""
@@ -46,3 +49,31 @@ def _eliminate(system: Array) -> Array:
 def _batch_last(size: int, is_batched: Any, system: Array) -> tuple[Array, bool]:
     # Rows are too short for vector instructions, but the batch is not.
     return jnp.moveaxis(_eliminate(jnp.moveaxis(system, 0, -1)), -1, 0), True
+
+
+def solve_tiny(upper: list[list[Array]], rhs: list[Array]) -> list[Array]:
+    """Solve normal equations that are held as scalars, each row from its diagonal on.
+
+    An unknown whose column depends on those before it, to rounding, is zero.
+    """
+    floors = [_DEPENDENT * jnp.finfo(row[0].dtype).eps * row[0] for row in upper]
+
+    def solve(upper: list, rhs: list, floors: list) -> list[Array]:
+        if not rhs:
+            return []
+        (pivot, *row), *rest = upper
+        inverse = jnp.where(pivot > floors[0], 1 / pivot, 0)
+        shares = [inverse * entry for entry in row]
+        reduced = [
+            [
+                entry - shares[i] * above
+                for entry, above in zip(lower, row[i:], strict=True)
+            ]
+            for i, lower in enumerate(rest)
+        ]
+        remaining = [b - s * rhs[0] for b, s in zip(rhs[1:], shares, strict=True)]
+        others = solve(reduced, remaining, floors[1:])
+        known = sum(s * x for s, x in zip(shares, others, strict=True))
+        return [inverse * rhs[0] - known, *others]
+
+    return solve(upper, rhs, floors)

@@ -2,10 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate
-
-import jax.numpy as jnp
-from jax import lax
 
 from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.meshes import may_be_sharded
@@ -40,18 +36,3 @@ class Packing:
     def sizes(self) -> list[int]:
         """The sizes of the joined leaves."""
         return [math.prod(self.shapes[i]) for i in self.joined]
-
-    def pack(self, vector: Vector) -> Vector:
-        flat = [vector[i].ravel() for i in self.joined]
-        rest = [vector[i] for i in self.apart]
-        return [jnp.concatenate(flat), *rest] if flat else rest
-
-    def unpack(self, packed: Vector) -> Vector:
-        leaves = dict(zip(self.apart, packed[bool(self.joined) :], strict=True))
-        for i, size, end in zip(
-            self.joined, self.sizes, accumulate(self.sizes), strict=True
-        ):
-            leaves[i] = lax.slice(packed[0], [end - size], [end]).reshape(
-                self.shapes[i]
-            )
-        return [leaves[i] for i in range(len(leaves))]

@@ -28,6 +28,11 @@ def ages(size: int, count: Array) -> Array:
     return _position(count + jnp.arange(size, dtype=count.dtype), size)
 
 
+def newest(size: int, count: Array) -> Array:
+    """Return the index of the newest row."""
+    return size - 1 - _position(count - 1, size)
+
+
 def by_age(values: Array, count: Array) -> Array:
     """Take a value for each row from the ring's order to newest first."""
     return _rotate(values, len(values) - _position(count, len(values)))

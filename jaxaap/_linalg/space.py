@@ -81,6 +81,13 @@ class Space:
 
         return jax.tree.unflatten(self.treedef, [rebuild(like) for like in self.leaves])
 
+    @property
+    def owners(self) -> list[int]:
+        """For each leaf of a vector, which of the tree's nonempty leaves it is from."""
+        leaves = enumerate(leaf for leaf in self.leaves if leaf.size)
+        is_complex = lambda leaf: jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+        return [i for i, leaf in leaves for _ in range(1 + is_complex(leaf))]
+
     def conform(self, tree: PyTree, name: str) -> PyTree:
         """Check that `tree`, which is called `name`, lies here, and cast its leaves."""
         paths, treedef = jax.tree.flatten_with_path(as_floating(tree, name))

@@ -28,6 +28,15 @@ def subtract(a: Vector, b: Vector) -> Vector:
     return [u - v for u, v in zip(a, b, strict=True)]
 
 
+def change(new: Vector, old: Vector) -> Vector:
+    """Subtract two points. An infinite entry does not differ from itself."""
+    differences = zip(subtract(new, old), new, old, strict=True)
+    return [
+        lax.select((d != d) & (u == v), lax.full_like(d, 0), d)
+        for d, u, v in differences
+    ]
+
+
 def scale(a: Vector, factor: ArrayLike) -> Vector:
     return [u * factor for u in a]
 
@@ -52,6 +61,10 @@ def prepend(first: Tree, rest: Tree) -> Tree:
 
 def zero_stack(like: Vector, length: int) -> Stack:
     return [jnp.broadcast_to(jnp.zeros_like(u), (length, *u.shape)) for u in like]
+
+
+def dot(a: Vector, b: Vector) -> Array:
+    return reduce(jnp.add, ((u * v).sum() for u, v in zip(a, b, strict=True)))
 
 
 def inner_products(a: Stack, b: Stack) -> Array:
@@ -88,6 +101,17 @@ def normaliser(magnitude: Array) -> Array:
     exponent = jnp.clip(bits >> info.nmant, 1, 2 * info.maxexp - 3)
     reciprocal = ((2 * info.maxexp - 2 - exponent) << info.nmant).view(info.dtype)
     return jnp.where(magnitude > 0, reciprocal, 1)
+
+
+def power_of_two(magnitude: Array) -> Array:
+    """Round a positive number down to a power of two."""
+    return 1 / normaliser(magnitude)
+
+
+def reciprocal(magnitude: Array) -> Array:
+    """Return one over a positive number, and zero for any other."""
+    is_positive = magnitude > 0
+    return jnp.where(is_positive, 1 / jnp.where(is_positive, magnitude, 1), 0)
 
 
 def safe_sqrt(square: Array) -> Array:

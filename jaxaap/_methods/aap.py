@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxaap._blocks.mix import gain, mix_sweep
 from jaxaap._blocks.sweep import Point
-from jaxaap._blocks.window import WindowMix, unchanged
+from jaxaap._blocks.window import WindowMix
 from jaxaap._checks import check_size
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
@@ -61,7 +61,7 @@ class AAP(Method):
         return self.m + 1
 
     def _window_mix(self, length: int) -> WindowMix:
-        return WindowMix(length, self._sweep_length, unchanged)
+        return WindowMix(length, self._sweep_length)
 
     def _init(self, x: Vector, error: Vector | None = None) -> Any:
         if self.window is None:

@@ -30,6 +30,12 @@ class Context:
     """The end of the sweep before this one; zero at the first step."""
     jacobian_at: Callable[[Vector], Callable[[Vector], Vector]] | None
     """Linearises the residual at a point, unless the caller owns the loop."""
+    raises_objective: Callable[[Vector, Point], Array] | None = None
+    """Whether a proposed point is worse than an evaluated one, by the objective."""
+    tolerance: Array | float = 0.0
+    """The residual norm that would end the solve."""
+    stride: Array | int = 1
+    """The evaluations since `previous`, for a method that reviews itself."""
 
 
 class Method(ABC):
@@ -51,6 +57,33 @@ class Method(ABC):
     @property
     def _needs_jacobian(self) -> bool:
         return False
+
+    @property
+    def _reviews_itself(self) -> bool:
+        """Whether `_review` takes the place of the safeguard and of the objective."""
+        return False
+
+    @property
+    def _turns_per_step(self) -> int:
+        """The calls of `_step` that the user sees as one step."""
+        return 1
+
+    @property
+    def _takes_exact_residuals(self) -> bool:
+        """Whether it steps along a point's `error`, and has no use for its image."""
+        return False
+
+    def _stride(self, memory: Any) -> Array | int:
+        """The plain steps to make from the proposed point. Only the last is tested."""
+        return 1
+
+    def _review(self, memory: Any, point: Point, context: Context) -> tuple[Any, Array]:
+        """Take note of a new evaluation; also return whether it is rejected."""
+        raise NotImplementedError
+
+    def _is_stuck(self, memory: Any) -> Array:
+        """Whether `_review` has lost hope of another finite point."""
+        return jnp.array(False)
 
     def _evals_per_step(self, x: Vector) -> int:
         """The most evaluations of g and Jacobian actions in a step, its sweep's too."""

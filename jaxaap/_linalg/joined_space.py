@@ -1,4 +1,4 @@
-"""The mixer's vectors, whose small leaves are joined so that they compile as one."""
+"""Vectors whose small leaves are joined so that they compile as one."""
 
 from dataclasses import dataclass
 from itertools import accumulate
@@ -31,7 +31,9 @@ class JoinedSpace(Space):
     """Where each of the joined leaves begins."""
 
     @classmethod
-    def around(cls, tree: PyTree, name: str, is_stored: bool) -> "JoinedSpace":
+    def around(
+        cls, tree: PyTree, name: str, is_stored: bool = False, may_join: bool = True
+    ) -> "JoinedSpace":
         """Return the space of `tree`.
 
         If its vectors are stored as they are, shapes alone decide what is joined, so
@@ -39,7 +41,7 @@ class JoinedSpace(Space):
         """
         space = Space.of(tree, name)
         vector = space.to_vector(tree)
-        packing = _by_shape(vector) if is_stored else Packing.of(vector)
+        packing = _by_shape(vector) if is_stored else Packing.of(vector, may_join)
         shardings = tuple(jax.typeof(leaf).sharding for leaf in vector)
         return cls(space.treedef, space.leaves, packing, shardings, _starts(packing))
 

@@ -1,0 +1,1 @@
+"""`Auto`: the method, the rules that it steers by, and its planning."""

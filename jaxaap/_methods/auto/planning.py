@@ -1,0 +1,94 @@
+"""Choosing how to run `Auto`, from the size of the state and the cost of the map.
+
+Every constant of the cost model is here. They are nanoseconds, measured on a CPU in
+float32. On an accelerator each kernel is dearer and each entry cheaper. That also
+favours long strides on cheap maps, so the plans stay sensible there.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import jax
+
+from jaxaap._linalg.vectors import Vector
+
+# For each entry that an operation of the map handles, and for starting a kernel.
+_COSTS = {
+    "free": 0.0,
+    "arithmetic": 0.06,
+    "product": 0.02,
+    "reduction": 0.3,
+    "special": 0.8,
+    "indexed": 1.0,
+    "calls": 10.0,
+    "unknown": math.inf,
+}
+# A turn of each loop, less its evaluations: a fixed part, and one for each unknown.
+_LEAN_TURN = (20.0, 8.0)
+_FULL_TURN = (6000.0, 12.0)
+
+_DEPTH, _DEEP, _DEEPEST = 10, 24, 40
+_LONGEST_STRIDE = 16
+# Above this many unknowns, memory matters more than a deep window.
+_LARGE = 2**15
+
+
+@dataclass(frozen=True)
+class LeanPlan:
+    depth: int
+    stride: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    depth: int
+    """The pairs in the window."""
+    unknowns: float
+    stride: int = 1
+    """The evaluations for each pair, while all goes well."""
+    folds: bool = False
+    """Whether long residuals are fitted folded."""
+    lean: LeanPlan | None = None
+    """A loop with few pairs and no rules, to try first."""
+    is_root: bool = False
+    """Whether the residual is an f of unknown sign and scale, and not a map's."""
+
+
+def blind_plan(x: Vector, goal: str, is_root: bool = False) -> Plan:
+    """Plan for a map that is not seen. Stored states have these shapes, for good."""
+    unknowns = _count(x)
+    depth = 40 if goal == "evaluations" else 12
+    return Plan(int(min(depth, 2 * unknowns)), unknowns, is_root=is_root)
+
+
+def plan_solve(x: Vector, goal: str, work: Counter[str], is_whole: bool) -> Plan:
+    """Plan for a map that does `work`, on a state that `is_whole` on one device."""
+    unknowns = _count(x)
+    fitting = lambda depth: int(min(depth, 2 * unknowns))
+    if goal == "evaluations" or unknowns == math.inf:
+        return blind_plan(x, goal)
+
+    cost = sum(_COSTS[kind] * count for kind, count in work.items() if count)
+    share = lambda turn: (turn[0] + turn[1] * unknowns) / max(cost, 1.0)
+    if share(_FULL_TURN) < 1:
+        is_negligible = share(_FULL_TURN) < 0.1 and unknowns < _LARGE
+        depth = _DEEP if is_negligible else 12
+        return Plan(fitting(depth), unknowns, folds=is_whole and unknowns >= _LARGE)
+    lean = LeanPlan(int(min(3, unknowns)), _stride(share(_LEAN_TURN)))
+    return Plan(fitting(_DEPTH), unknowns, min(lean.stride, 4), is_whole, lean)
+
+
+def _stride(share: float) -> int:
+    """Return the plain steps that cost as much as a turn's own work, or rather fewer.
+
+    With k steps for each pair, a slow map needs about sqrt(k) times the evaluations,
+    so the time is least where the two costs are equal. An even k also puts eigenvalues
+    near -1 on those near 1.
+    """
+    return 2 ** round(math.log2(min(max(share, 1), _LONGEST_STRIDE)))
+
+
+def _count(x: Vector) -> float:
+    size = sum(leaf.size for leaf in x)
+    return math.inf if jax.export.is_symbolic_dim(size) else size

@@ -1,0 +1,69 @@
+"""Counting the work in a traced program."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+_KINDS = {
+    "free": "broadcast_in_dim convert_element_type copy copy_p expand_dims iota "
+    "reshape squeeze stop_gradient optimization_barrier real imag pvary pcast "
+    "reshard sharding_constraint name",
+    "arithmetic": "abs add add_any and ceil clamp complex concatenate conj div "
+    "dynamic_slice dynamic_update_slice eq floor ge gt integer_pow is_finite le lt max "
+    "min mul ne neg not or pad rev round rsqrt select_n sign slice split sqrt square "
+    "stack sub tile transpose unstack xor",
+    "special": "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 "
+    "expm1 log log1p logistic pow rem sin sinh tan tanh",
+    "reduction": "argmax argmin cumprod cumsum reduce_and reduce_max reduce_min "
+    "reduce_or reduce_prod reduce_sum",
+    "indexed": "gather scatter scatter-add scatter_add",
+}
+_KIND_OF = {name: kind for kind, names in _KINDS.items() for name in names.split()}
+_CALLS = {
+    *("checkpoint", "closed_call", "cond", "custom_jvp_call", "custom_vjp_call"),
+    *("jit", "remat2", "scan"),
+}
+
+
+def count_operations(jaxpr: Jaxpr) -> Counter[str]:
+    """Return the entries that each kind of operation handles, and the "calls" made.
+
+    What is not understood counts as "unknown": a callback, a loop of unknown length, a
+    factorisation, a collective or a symbolic size.
+    """
+    total: Counter[str] = Counter()
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        if name not in _CALLS:
+            total += _count(eqn)
+            continue
+        repeats = eqn.params["length"] if name == "scan" else 1
+        if jax.export.is_symbolic_dim(repeats):
+            return Counter(unknown=1)
+        for inner in jaxprs_in_params(eqn.params):
+            total.update({k: repeats * v for k, v in count_operations(inner).items()})
+    return total
+
+
+def _count(eqn: JaxprEqn) -> Counter[str]:
+    name = eqn.primitive.name
+    inputs, outputs = _sizes(eqn.invars), _sizes(eqn.outvars)
+    if any(map(jax.export.is_symbolic_dim, inputs + outputs)):
+        return Counter(unknown=1)
+    if name == "dot_general":
+        (summed, _), _ = eqn.params["dimension_numbers"]
+        shape = getattr(eqn.invars[0].aval, "shape", ())
+        products = outputs[0] * math.prod(shape[axis] for axis in summed)
+        return Counter(product=products, arithmetic=sum(inputs), calls=1)
+    kind = _KIND_OF.get(name, "unknown")
+    if kind in ("reduction", "indexed"):
+        size = outputs[0] if name == "gather" else inputs[-1]
+        return Counter({kind: size, "calls": 1})
+    return Counter({kind: 1 if kind == "unknown" else outputs[0] if outputs else 0})
+
+
+def _sizes(variables: Any) -> list[int]:
+    return [math.prod(getattr(v.aval, "shape", ())) for v in variables]

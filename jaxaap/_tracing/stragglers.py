@@ -1,0 +1,79 @@
+"""Running a costly function on only those members of a batch that need it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxaap._tracing.batching import batch_max
+from jaxaap._tracing.closures import hoist_closure
+from jaxaap._tracing.meshes import may_be_sharded, typed_mesh, varying_like
+
+State = TypeVar("State")
+
+# A batch is taken in this many groups at most, of at least so many members.
+_GROUPS, _FEWEST = 16, 32
+
+
+def for_stragglers(
+    function: Callable[[Any, State], State], inputs: Any, state: State, is_needed: Array
+) -> State:
+    """Return `function(inputs, state)`, which must be `state` unless it `is_needed`.
+
+    If no member needs it, it is not run, and its memory is never touched. Under `vmap`
+    those that do are gathered in groups, so that time and memory follow their number.
+    """
+    pure, constants = hoist_closure(lambda pair: function(*pair), (inputs, state))
+    run = lambda given, state: pure(given[0], (given[1], state))
+    given = (constants, inputs)
+    if may_be_sharded((given, state)) or typed_mesh((given, state)):
+        return _if_any(run, given, state, is_needed)
+
+    @jax.custom_batching.custom_vmap
+    def selectively(given: Any, state: State, is_needed: Array) -> State:
+        return _if_any(jax.jit(run), given, state, is_needed)
+
+    @selectively.def_vmap
+    def _(size: int, is_batched: Any, given: Any, *rest: Any) -> tuple[State, Any]:
+        spread = lambda has_axis, u: u if has_axis else lax.broadcast(u, [size])
+        state, is_needed = jax.tree.map(spread, tuple(is_batched[1:]), rest)
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, is_batched[0])
+        batched = jax.vmap(run, (axes, 0))
+        if _is_worth_grouping(size, (given, state)):
+            state = _in_groups(batched, given, is_batched[0], state, is_needed)
+        else:
+            state = _if_any(batched, given, state, is_needed.any())
+        return state, jax.tree.map(lambda _: True, state)
+
+    return selectively(given, state, is_needed)
+
+
+def _is_worth_grouping(size: Any, arrays: Any) -> bool:
+    is_plain = not may_be_sharded(arrays) and typed_mesh(arrays) is None
+    return is_plain and isinstance(size, int) and size >= 2 * _FEWEST
+
+
+def _if_any(run: Callable, given: Any, state: State, is_needed: Array) -> State:
+    state = varying_like(state, (given, state))
+    return lax.cond(batch_max(is_needed), run, lambda _, state: state, given, state)
+
+
+def _in_groups(
+    run: Callable, given: Any, has_axis: Any, state: State, is_needed: Array
+) -> State:
+    size = max(len(is_needed) // _GROUPS, _FEWEST)
+
+    def take_group(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, is_waiting = carry
+        # Spare places repeat the first member, whose result they then write again.
+        (members,) = jnp.nonzero(is_waiting, size=size, fill_value=is_waiting.argmax())
+        take = lambda u: u[members]
+        few = jax.tree.map(lambda b, u: take(u) if b else u, has_axis, given)
+        results = run(few, jax.tree.map(take, state))
+        state = jax.tree.map(lambda u, v: u.at[members].set(v), state, results)
+        return state, is_waiting.at[members].set(False)
+
+    is_left = lambda carry: batch_max(carry[1].any())
+    return lax.while_loop(is_left, take_group, (state, is_needed))[0]
