@@ -51,7 +51,9 @@ def _row(name: str, options: Options) -> Row:
         output = run()
         by[key] = {
             "solved": check(output),
-            "evaluations": None if output[1] is None else int(np.max(output[1])),
+            "evaluations": None
+            if output[1] is None
+            else int(np.asarray(output[1]).max()),
             "compile seconds": compile_seconds,
             "temporary states": temporary_states,
         }

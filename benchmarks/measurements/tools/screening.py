@@ -33,9 +33,12 @@ def _trial(run: timing.Run, check: Callable[[Any], bool]) -> tuple[float, float]
     """Return the seconds to succeed, which may be infinite, and for one evaluation."""
     output, seconds = timing.timed(run, time.process_time)
     if is_solved := check(output):
-        for _ in range(2 if seconds < 0.05 else 1 if seconds < 0.5 else 0):
+        # The shorter a run, the noisier its time and the cheaper a repeat.
+        for _ in range(
+            30 if seconds < 0.005 else 2 if seconds < 0.05 else seconds < 0.5
+        ):
             seconds = min(seconds, timing.timed(run, time.process_time)[1])
-    evaluations = 1 if output[1] is None else int(np.max(output[1]))
+    evaluations = 1 if output[1] is None else int(np.asarray(output[1]).max())
     return seconds if is_solved else math.inf, seconds / evaluations
 
 
