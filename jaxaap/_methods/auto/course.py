@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxaap._blocks.safeguard import GROWTH
 
 # The move that leads to a point. A probe is a plain step after one that expanded, and
 # a return goes back to the refuge, where it is a new start.
-RETURN, START, PLAIN, PROBE, MIX, FORWARD = range(6)
+RETURN, START, PLAIN, PROBE, MIX, FORWARD = map(np.int32, range(6))
 
 
 class Course(NamedTuple):
