@@ -43,7 +43,7 @@ def accelerate(
 
     Examples:
         >>> import optax
-        >>> optimizer = jaxaap.accelerate(optax.sgd(0.1), jaxaap.AAP(m=1))
+        >>> optimizer = jaxaap.accelerate(optax.sgd(0.1), jaxaap.Auto())
         >>> x, state = 0.0, optimizer.init(0.0)
         >>> for _ in range(2):
         ...     gradient = jax.grad(lambda x: (x - 3) ** 2)(x)

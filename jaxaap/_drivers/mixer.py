@@ -1,12 +1,13 @@
 """The methods, one evaluation at a time, for loops that the caller owns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point, measure
+from jaxaap._drivers import mixer_auto
 from jaxaap._drivers.mixer_error import OnError, measure_error
 from jaxaap._drivers.mixer_format import STORED_DEFAULT, Format, Stored
 from jaxaap._drivers.mixer_inputs import Rounding, as_argument
@@ -15,6 +16,7 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method
 from jaxaap._tracing.meshes import may_be_sharded, on_mesh_of, typed_mesh, varying_like
@@ -35,8 +37,8 @@ def mixer_init(method: Method | None, x: PyTree, error: PyTree = None) -> Stored
     later release reads it.
 
     Args:
-        method: Any method but `NewtonGMRES`. None is the default method of the first
-            release, and stays so for the sake of stored states.
+        method: `Auto()`, or any other method but `NewtonGMRES`. None is not `Auto()`
+            here: it stays the first release's default, for the sake of stored states.
         x: A point. Only its structure, shapes, dtypes and sharding matter.
         error: Likewise, an example of the `error` that each update will be given.
     """
@@ -55,8 +57,8 @@ def mixer_update(
     """Take note of one evaluation, gx = g(x), and return where to evaluate next.
 
     The points are those of `iterate`, but g is never traced, so it can be any code.
-    When to stop is up to the caller. A method with a safeguard returns no NaN or
-    infinity, and backs off if it is given one in `gx`.
+    When to stop is up to the caller. `Auto`, and a method with a safeguard, return no
+    NaN or infinity, and back off if they are given one in `gx`.
 
     Args:
         method: The method given to `mixer_init`. Its damping may change between calls.
@@ -73,9 +75,10 @@ def mixer_update(
 
     Examples:
         >>> import math
-        >>> x, state = 1.0, jaxaap.mixer_init(None, 1.0)
+        >>> method = jaxaap.Auto()
+        >>> x, state = 1.0, jaxaap.mixer_init(method, 1.0)
         >>> while abs((gx := math.cos(x)) - x) > 1e-6:
-        ...     x, state = jaxaap.mixer_update(None, x, gx, state)
+        ...     x, state = jaxaap.mixer_update(method, x, gx, state)
         >>> round(float(x), 4)
         0.7391
     """
@@ -99,20 +102,23 @@ class _Mixer:
 
     def __init__(self, method: Method | None, x: PyTree, error: PyTree) -> None:
         method = STORED_DEFAULT if method is None else method
+        self.is_auto = isinstance(method, Auto)
         self.format = Format(method, has_error=error is not None)
         self.space = JoinedSpace.around(x, "x", self.format.is_joined)
         self.x, self.error = self.space.to_vector(x), None
         if error is not None:
             errors = JoinedSpace.around(error, "error", is_stored=True)
             self.error = [u.astype(self.space.dtype) for u in errors.to_vector(error)]
-            method = OnError(method, self.error)
+            if not self.is_auto:
+                method = OnError(method, self.error)
         self.stepper = Stepper(method, self.space, is_unrolled=True)
 
     def start(self) -> _State:
-        step, sweep = self.stepper.init(self.x), None
-        errors = jax.tree.map(jnp.zeros_like, self.error)
-        step = step._replace(previous=step.previous._replace(error=errors))
-        if length := self.stepper.method._sweep_length - 1:
+        method = self.stepper.method
+        step, sweep = self.stepper.init(self.x, self.error), None
+        if isinstance(method, Auto):
+            step = step._replace(memory=method._init(self.x, self.error))
+        if length := method._sweep_length - 1:
             rows = lambda leaf: vectors.zero_stack([leaf], length)[0]
             sweep = jax.tree.map(rows, step.previous)
         return varying_like(_State(step, jnp.int32(0), sweep), (self.x, self.error))
@@ -120,12 +126,19 @@ class _Mixer:
     def store(self, state: _State) -> Stored:
         return self.format.write(self._as_stored(state))
 
-    def load(self, stored: Stored) -> _State:
+    def load(self, stored: Stored) -> tuple[_State, Array | None]:
+        """Return the state, and for `Auto` whether another revision stored it."""
         like = jax.eval_shape(lambda: self._as_stored(self.start()))
         state = self.format.read(stored, like)
-        return state if self.format.is_joined else self.space.join_all(state)
+        if self.is_auto:
+            start = self.start()
+            step, is_foreign = mixer_auto.unpack(state, start.step)
+            return start._replace(step=step), is_foreign
+        return state if self.format.is_joined else self.space.join_all(state), None
 
-    def _as_stored(self, state: _State) -> _State:
+    def _as_stored(self, state: _State) -> Any:
+        if self.is_auto:
+            return mixer_auto.pack(state.step)
         return state if self.format.is_joined else self.space.split_all(state)
 
 
@@ -146,7 +159,7 @@ def _update(
     with on_mesh_of((x, error)):
         mixer = _Mixer(method, x, error)
         image = mixer.space.to_vector(mixer.space.conform(gx, "gx"))
-        state = mixer.load(stored)
+        state, is_foreign = mixer.load(stored)
         is_first = (state.step.num_steps == 0) & (state.position == 0)
         # An infinite entry that g leaves in place, or sets at once, is not mixed.
         aside = [
@@ -156,12 +169,20 @@ def _update(
         zeroed = lambda u: jax.tree.map(lambda m, u: jnp.where(m, 0, u), aside, u)
         x, gx = zeroed(mixer.x), zeroed(image)
         point = measure_error(x, gx, mixer.error) if mixer.error else measure(x, gx)
+        if is_foreign is not None:
+            point = _unless_worse(point, state.step.previous, is_foreign & ~is_first)
         x_next, state = _take_note(mixer.stepper, state, point)
-        if mixer.stepper.method._is_safeguarded:
+        if mixer.is_auto or mixer.stepper.method._is_safeguarded:
             # Repeating x spoils the sweep as surely as a NaN, which may crash g.
             x_next = vectors.select(jnp.isfinite(vectors.norm(x_next)), x_next, x)
         x_next = jax.tree.map(jnp.where, aside, image, x_next)
         return mixer.space.to_tree(x_next), mixer.store(state)
+
+
+def _unless_worse(point: Point, last: Point, is_unexplained: Array) -> Point:
+    """Fail a point that is worse than the last, if nothing tells how it was chosen."""
+    fails = is_unexplained & (point.residual_norm > last.residual_norm)
+    return point._replace(residual_norm=jnp.where(fails, jnp.nan, point.residual_norm))
 
 
 def _take_note(stepper: Stepper, state: _State, point: Point) -> tuple[Vector, _State]:

@@ -21,7 +21,7 @@ class OnError(Method):
         if not isinstance(method, AAP | Anderson):
             raise ValueError(
                 f"{type(method).__name__} fits no residuals by least squares, so it "
-                "has no use for error. Leave that out, or choose Anderson or AAP."
+                "has no use for error. Leave that out, or choose Auto or Anderson."
             )
         self.method, self.error = method, error
 

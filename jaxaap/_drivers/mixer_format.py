@@ -6,6 +6,7 @@ The version and the method are keys, so they are checked under `jit` too, and a
 checkpoint that is read without a template is a valid state. The arrays are named for
 their paths in the private state. Users restore into what `mixer_init` returns, so the
 names and shapes are fixed for good: if a private field changes, convert it here.
+`Auto`'s fields change often, so `mixer_auto` gives it a form that does not name them.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._methods.aap import AAP
+from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 
 Stored = dict[str, dict[str, dict[str, Array]]]
@@ -39,7 +41,7 @@ class Format:
 
     @property
     def is_joined(self) -> bool:
-        return self.has_error
+        return self.has_error or isinstance(self.method, Auto)
 
     @property
     def label(self) -> str:
