@@ -1,32 +1,38 @@
+# Read by Zensical. docs/stage.py fills docs_dir.
 site_name: jaxaap
 site_description: Fixed-point solvers for JAX
-hooks: [docs/hooks.py]
-exclude_docs: |
-  *.py
-  __pycache__/
+docs_dir: build/pages
 extra_css: [assets/site.css]
 
 theme:
-  name: material
   font: false # The site loads nothing from other hosts.
   features: [content.code.copy, navigation.footer, navigation.sections]
 
 nav:
   - Home: index.md
+  - notebooks/quickstart.md
   - Guide:
       - solving.md
       - choosing.md
       - differentiation.md
       - batching.md
+      - compilation.md
       - diagnostics.md
       - troubleshooting.md
       - limits.md
+  - Recipes:
+      - notebooks/batch.md
+      - notebooks/deq.md
   - Other loops and libraries:
       - own-loops.md
       - optax.md
       - from-jaxopt.md
       - optimistix.md
-  - Notebooks: [] # Filled by the hook.
+  - The paper's figures:
+      - notebooks/figure1.md
+      - notebooks/figure2.md
+      - notebooks/figure3.md
+      - notebooks/figure4.md
   - Reference:
       - api.md
       - problems.md
@@ -35,14 +41,9 @@ nav:
       - benchmark-tables.md
       - architecture.md
 
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
 markdown_extensions:
   - admonition
+  - docs.formulas:MathML
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences

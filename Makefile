@@ -24,7 +24,8 @@ benchmarks: $(VENV)/has-benchmarks
 	$(RUN) -m benchmarks $(ARGS)
 
 docs: $(VENV)/has-docs
-	$(RUN) -m mkdocs build --strict --config-file .mkdocs.yml
+	$(RUN) docs/stage.py
+	$(RUN) -m zensical build --clean --strict --config-file .mkdocs.yml
 
 package: $(VENV)/has-package
 	$(RUN) .ci/check_package.py
