@@ -1,5 +1,6 @@
 """The methods, one evaluation at a time, for loops that the caller owns."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method
+from jaxaap._tracing import barriers
 from jaxaap._tracing.meshes import may_be_sharded, on_mesh_of, typed_mesh, varying_like
 
 
@@ -174,9 +176,10 @@ def _update(
         x_next, state = _take_note(mixer.stepper, state, point)
         if mixer.is_auto or mixer.stepper.method._is_safeguarded:
             # Repeating x spoils the sweep as surely as a NaN, which may crash g.
-            x_next = vectors.select(jnp.isfinite(vectors.norm(x_next)), x_next, x)
+            is_finite = reduce(jnp.logical_and, (jnp.isfinite(u).all() for u in x_next))
+            x_next = vectors.select(is_finite, x_next, x)
         x_next = jax.tree.map(jnp.where, aside, image, x_next)
-        return mixer.space.to_tree(x_next), mixer.store(state)
+        return mixer.space.to_tree(barriers.stored(x_next)), mixer.store(state)
 
 
 def _unless_worse(point: Point, last: Point, is_unexplained: Array) -> Point:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point
@@ -20,6 +21,7 @@ from jaxaap._methods.auto.method import Memory
 # A field that comes, goes or changes its type is noticed. Raise this if one changes
 # its meaning, or if the rings change their order or scaling.
 _REVISION = 1
+_SCALARS = 32
 
 
 def pack(step: StepState) -> dict[str, Any]:
@@ -80,19 +82,26 @@ def _is_count(leaf: Array) -> bool:
 
 
 def _padded(parts: list, length: int, dtype: Any) -> Array:
-    flat = [jnp.asarray(part, dtype).reshape(-1) for part in parts]
-    spare = length - sum(part.size for part in flat)
-    assert spare >= 0, "Auto remembers more than its stored form has room for."
-    return lax.concatenate([*flat, jnp.zeros(spare, dtype)], 0)
+    """Lay out the scalars, then the arrays, and then zeros."""
+    scalars = [jnp.asarray(part, dtype) for part in parts if not jnp.ndim(part)]
+    arrays = [part.astype(dtype).reshape(-1) for part in parts if jnp.ndim(part)]
+    # Selecting takes one kernel for all the scalars, and joining one for each.
+    places, head = np.arange(_SCALARS), jnp.zeros(_SCALARS, dtype)
+    for place, scalar in enumerate(scalars):
+        head = lax.select(places == place, lax.broadcast(scalar, head.shape), head)
+    spare = length - _SCALARS - sum(array.size for array in arrays)
+    assert spare >= 0 and len(scalars) <= _SCALARS, "Auto has outgrown its stored form."
+    return lax.concatenate([head, *arrays, np.zeros(spare, dtype)], 0)
 
 
 class _Reader:
-    """Takes one part after another from the front of an array."""
+    """Takes the parts of a padded array, in the order that they were given."""
 
     def __init__(self, array: Array) -> None:
-        self.array, self.position = array, 0
+        self.array, self.positions = array, {True: 0, False: _SCALARS}
 
     def take(self, like: Array) -> Array:
-        start, self.position = self.position, self.position + like.size
-        part = lax.slice_in_dim(self.array, start, self.position)
+        start = self.positions[not like.ndim]
+        self.positions[not like.ndim] += like.size
+        part = lax.slice_in_dim(self.array, start, start + like.size)
         return part.reshape(like.shape).astype(like.dtype)
