@@ -37,6 +37,8 @@ def _is_double(leaf: Any) -> bool:
 
 def as_argument(tree: PyTree, name: str) -> PyTree:
     """Like `as_floating`, but leave the transfer to `jit`, which is far quicker."""
+    if tree is None or _is_ready(tree):
+        return tree
     leaves, structure = jax.tree.flatten(tree)
     # A Python number is weakly typed, and the array that follows it would recompile.
     leaves = [np.asarray(u) if isinstance(u, float | complex) else u for u in leaves]
