@@ -3,6 +3,7 @@
 from jaxaap._algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
 from jaxaap._derivatives.adjoints import Implicit, Phantom
 from jaxaap._drivers.accelerate import accelerate
+from jaxaap._drivers.find_root import find_root
 from jaxaap._drivers.iterate import Trace, iterate
 from jaxaap._drivers.mixer import mixer_init, mixer_update
 from jaxaap._drivers.solve import solve
@@ -37,6 +38,7 @@ __all__ = [
     "aa_mix",
     "aap_step",
     "accelerate",
+    "find_root",
     "iterate",
     "mixer_init",
     "mixer_update",

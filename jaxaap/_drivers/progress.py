@@ -5,6 +5,7 @@ import time
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxaap._drivers.status import Status
 from jaxaap._drivers.stopping import RUNNING, Monitor
@@ -34,6 +35,9 @@ _display = _Display()
 
 def show_progress(monitor: Monitor) -> None:
     """Show the state of the solve or, in a batch, the worst over its members."""
-    status = jnp.where(monitor.status == RUNNING, len(Status), monitor.status)
-    figures = (monitor.num_evals, monitor.best.residual_norm, status)
-    jax.debug.callback(_display, *map(batch_max, figures))
+    show_figures(monitor.num_evals, monitor.best.residual_norm, monitor.status)
+
+
+def show_figures(num_evals: Array, residual_norm: Array, status: Array) -> None:
+    status = jnp.where(status == RUNNING, len(Status), status)
+    jax.debug.callback(_display, *map(batch_max, (num_evals, residual_norm, status)))

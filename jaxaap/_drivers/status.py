@@ -20,13 +20,14 @@ Tree = TypeVar("Tree")
 
 
 class Status(enum.IntEnum):
-    """Why `solve` stopped. `Solution.status` compares with these.
+    """Why a solve stopped. `Solution.status` compares with these.
 
     Attributes:
         CONVERGED: The residual is within the tolerance.
         MAX_EVALS: Another step would exceed `max_evals`.
         NON_FINITE: The map or the method gave NaN or infinity.
-        STALLED: The residual is at rounding level, above the tolerance.
+        STALLED: The residual is at rounding level, above the tolerance. In
+            `find_root`, no step lowers it any further, at whatever level.
     """
 
     CONVERGED = 0
@@ -46,12 +47,12 @@ class Status(enum.IntEnum):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Solution:
-    """The result of `solve`.
+    """The result of `solve` or `find_root`.
 
     Attributes:
-        value: The fixed point or, on failure, the finite point of least residual.
+        value: The solution or, on failure, the finite point of least residual.
         status: An integer array that compares with `Status`.
-        residual_norm: norm(g(value) - value).
+        residual_norm: norm(g(value) - value), or norm(f(value)) for a root.
         num_evals: The calls of g and the Jacobian actions made.
         num_steps: The method's steps.
         aux: The second result of g at `value`, or None without `has_aux`.
@@ -90,6 +91,26 @@ def _explain(status: int) -> str:
     return f"The solve ended with {Status(status).name}: {_ADVICE[Status(status)]}."
 
 
+_ROOT_ADVICE = {
+    Status.MAX_EVALS: (
+        "the budget ran out. Raise max_evals, loosen rtol, start closer, or "
+        "precondition f"
+    ),
+    Status.NON_FINITE: "x0 or f(x0) holds NaN or infinity. Start in the domain of f",
+    Status.STALLED: (
+        "no step lowers the residual any further. If residual_norm is large, f may "
+        "have no root, or none within the bounds: try another start, the default "
+        "method, or scale if the unknowns differ in size. If it is as small as the "
+        "rounding or noise in f, pass an atol above it"
+    ),
+}
+
+
+def explain_root(status: int) -> str:
+    name, advice = Status(status).name, _ROOT_ADVICE[Status(status)]
+    return f"The search for a root ended with {name}: {advice}."
+
+
 _SINGULAR = (
     "If the fixed points form a family because g conserves a total, pass "
     "adjoint=jaxaap.Implicit(conserved=True). Implicit(strict=False) accepts the best "
@@ -114,14 +135,14 @@ def explain_derivative(status: int) -> str:
     return f"The derivative's linear solve ended with {name}: {advice}."
 
 
-def report_failure(solution: Solution, throw: bool) -> Solution:
+def report_failure(
+    solution: Solution, throw: bool, explain: Callable[[int], str] = _explain
+) -> Solution:
     """Raise or warn if the solve failed. A traced solve can only raise."""
     if is_traced(solution.status):
-        return (
-            raise_when_run(solution.status, _explain, solution) if throw else solution
-        )
+        return raise_when_run(solution.status, explain, solution) if throw else solution
     if status := int(solution.status):
-        message = f"{_explain(status)} Evaluations made: {int(solution.num_evals)}."
+        message = f"{explain(status)} Evaluations made: {int(solution.num_evals)}."
         if throw:
             raise RuntimeError(message)
         warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -1,0 +1,128 @@
+"""The equations f(x) = 0 on vectors, and their slopes with or without derivatives."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import primitives
+
+from jaxaap._blocks.sweep import Map
+from jaxaap._drivers.stepper import Stepper
+from jaxaap._linalg import vectors
+from jaxaap._linalg.coordinates import Coordinates
+from jaxaap._linalg.joined_space import JoinedSpace
+from jaxaap._linalg.space import PyTree
+from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.closures import equations
+
+
+class Evaluation(NamedTuple):
+    x: Vector
+    f: Vector
+    aux: Any
+
+
+Slopes = Callable[[Vector], Vector]
+
+
+@dataclass(frozen=True)
+class System:
+    """The f of a task, on vectors whose small leaves are joined."""
+
+    f: Map
+    example: Vector
+    stepper: Stepper
+    packed: Coordinates
+    """From the task's vectors to these."""
+
+    @classmethod
+    def of(cls, f: Map, x: Vector, stepper: Stepper) -> "System":
+        joined = JoinedSpace.around(x, "x0")
+        packed = Coordinates(joined.to_vector, joined.to_tree)
+        return cls(packed.of_map(f), packed.inward(x), stepper, packed)
+
+    @property
+    def eps(self) -> float:
+        return self.stepper.space.eps
+
+    def to_tree(self, x: Vector) -> PyTree:
+        return self.stepper.space.to_tree(self.packed.outward(x))
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        x = self._feasible(x)
+        return Evaluation(x, *self.f(x))
+
+    def is_worse(self, x: Vector, other: Vector, slack: float = 4) -> Array:
+        """Whether the objective is higher at x, by more than `slack` roundings."""
+        objective = self.stepper.objective
+        if objective is None:
+            return jnp.array(False)
+        new, old = (objective(self.to_tree(self._feasible(u))) for u in (x, other))
+        return ~(new - old <= slack * self.eps * jnp.abs(old))
+
+    def slopes(self, at: Evaluation, sizes: Vector) -> Slopes:
+        """Return the Jacobian's action, exact if f has a forward derivative."""
+        if not self._is_differentiable:
+            return self.secants(at, sizes, math.sqrt(self.eps))
+        return jax.linearize(lambda x: self.f(x)[0], at.x)[1]
+
+    def secants(self, at: Evaluation, sizes: Vector, share: Array | float) -> Slopes:
+        """Return the slopes over steps of up to `share` of each unknown's size."""
+
+        def apply(v: Vector) -> Vector:
+            largest = largest_entry(over(v, sizes))
+            wanted = vectors.add(at.x, v, share * vectors.reciprocal(largest))
+            ahead, behind = self.evaluate(wanted), at
+            if self.stepper.project is not None:
+                # What a bound cuts off is stepped the other way.
+                cut = vectors.subtract(wanted, ahead.x)
+                behind = self.evaluate(vectors.subtract(at.x, cut))
+            return vectors.scale(vectors.subtract(ahead.f, behind.f), largest / share)
+
+        return apply
+
+    @property
+    def secant_cost(self) -> int:
+        return 1 + (self.stepper.project is not None)
+
+    @property
+    def action_cost(self) -> int:
+        return 1 if self._is_differentiable else self.secant_cost
+
+    @property
+    def linearization_cost(self) -> int:
+        return int(self._is_differentiable)
+
+    def _feasible(self, x: Vector) -> Vector:
+        return self.packed.inward(self.stepper.feasible(self.packed.outward(x)))
+
+    @cached_property
+    def _is_differentiable(self) -> bool:
+        linear = lambda x: jax.linearize(lambda x: self.f(x)[0], x)[1](x)
+        try:
+            used = {eqn.primitive for eqn in equations(linear, self.example)}
+        except Exception:  # Each primitive has its own way of refusing.
+            return False
+        return primitives.custom_lin_p not in used
+
+
+def count_unknowns(x: Vector) -> float:
+    size = sum(leaf.size for leaf in x)
+    return math.inf if jax.export.is_symbolic_dim(size) else size
+
+
+def largest_entry(vector: Vector) -> Array:
+    return jax.tree.reduce(jnp.maximum, [abs(u).max() for u in vector])
+
+
+def times(a: Vector, b: Vector) -> Vector:
+    return [u * v for u, v in zip(a, b, strict=True)]
+
+
+def over(a: Vector, b: Vector) -> Vector:
+    return [u / v for u, v in zip(a, b, strict=True)]
