@@ -97,4 +97,6 @@ def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:
     # Norms wait for the end of the sweep, where devices sum them all at once.
     _, (x, gx, extras) = repeat(evaluate, first.gx, length - 1)
     rest = jax.vmap(measure, (0, 0, None))(x, gx, first)
+    if length == 1:  # Only then may `first` have an error, which the rest would lack.
+        return vectors.stack([first]), extras
     return vectors.prepend(first, rest), extras
