@@ -119,7 +119,8 @@ class Task:
         x0, method = space.to_vector(request.x0), or_default(request.get_method())
         settings = (request.get_method, request.get_adjoint, request.criteria)
         stepper = Stepper(method, space, request.project, objective=request.objective)
-        task = cls(request, *hoist_map(evaluate, x0, settings), stepper)
+        pure_g, parameters, start = hoist_map(evaluate, x0, settings)
+        task = cls(request, pure_g, parameters, start, stepper)
         check_independent(task.g, task.start)
         return task
 
