@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Map, Point, measure, plain_steps
+from jaxaap._drivers.plain import AMPLE, Reached
 from jaxaap._linalg import vectors
 from jaxaap._linalg.elimination import solve_tiny
 from jaxaap._linalg.vectors import Vector
@@ -21,9 +22,8 @@ from jaxaap._tracing import barriers
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
 
-# A tighter budget than this goes whole to the full loop, and of any other, all but a
-# share is kept for it.
-_AMPLE, _SHARE = 200, 4
+# All but one part in so many of the budget is kept for the full loop.
+_SHARE = 4
 # It is getting there while the residual keeps under a curve that falls so in each turn.
 _PACE, _GRACE = 0.7, 4.0
 
@@ -79,15 +79,15 @@ class _Carry(NamedTuple):
 
 def head_start(
     g: Map,
-    start: Point,
-    aux: Any,
+    reached: Reached,
     plan: LeanPlan,
     *,
     tolerance: Callable[[Array], Array],
     budget: Array,
     feasible: Callable[[Vector], Vector],
-) -> tuple[Point, Any, Array]:
-    """Return the best point reached, its aux, and the evaluations made."""
+) -> Reached:
+    """Return the best point, and the count of all evaluations."""
+    start = reached.point
     unit = vectors.normaliser(start.residual_norm)
     is_unsolved = lambda point: point.residual_norm > tolerance(point.size)
 
@@ -115,9 +115,9 @@ def head_start(
         carry = _Carry(point, aux, pairs, num_evals, is_running)
         return varying_like((carry, _PACE * pace), (start, budget))
 
-    is_running = is_unsolved(start) & (budget >= _AMPLE)
+    is_running = is_unsolved(start) & (budget >= AMPLE)
     pairs = _Pairs.empty(start.x, plan.depth)
-    carry = _Carry(start, aux, pairs, jnp.int32(0), is_running)
+    carry = _Carry(start, reached.aux, pairs, reached.num_evals, is_running)
     loop = varying_like((carry, jnp.asarray(_GRACE, unit.dtype)), (start, budget))
     end, _ = lax.while_loop(lambda loop: batch_max(loop[0].is_running), turn, loop)
-    return end.point, end.aux, end.num_evals
+    return Reached(end.point, end.aux, end.num_evals)

@@ -43,7 +43,24 @@ class Loop:
     """For each leaf, the unit that the method sees it in. The judge sees it whole."""
     may_rebalance: Array | bool = False
 
-    def run(self, point: Point, monitor: Monitor) -> Monitor:
+    def begun(self, first: Point, aux: Any, num_evals: Array) -> tuple["Loop", Monitor]:
+        """Fill in the default tolerances, and start the monitor."""
+        criteria = self.judge.criteria.resolved(first, self.judge.eps)
+        judge = replace(self.judge, criteria=criteria)
+        return replace(self, judge=judge), judge.start(first, aux, num_evals)
+
+    def observed(
+        self, monitor: Monitor, point: Point, aux: Any, num_evals: Array
+    ) -> Monitor:
+        """Take note of a point that another loop has reached."""
+        candidate = self.judge.candidate(point, aux, monitor)
+        return self.judge.observe(monitor, [candidate], num_evals - monitor.num_evals)
+
+    def finish(self, point: Point, monitor: Monitor) -> Monitor:
+        has_several_goals = monitor.best.leaves is not None
+        return (self._run_balanced if has_several_goals else self._run)(point, monitor)
+
+    def _run(self, point: Point, monitor: Monitor) -> Monitor:
         """Go on from `point` until the solve ends, or its leaves need balancing.
 
         A turn ends by evaluating the extrapolated point, the likeliest to pass. In a
@@ -53,7 +70,9 @@ class Loop:
         if not self.stepper.method._takes_exact_residuals:
             point = point._replace(error=None)
         carry = (point, self.stepper.init(point.x, point.error), monitor)
-        return scalars.while_loop(
+        # Packing pays for the many scalars of `Auto`, but slows a batch of tiny solves.
+        is_auto = self.stepper.method._reviews_itself
+        return (scalars.while_loop if is_auto else lax.while_loop)(
             lambda carry: batch_max(self._goes_on(carry[2])),
             lambda carry: varying_like(self._turn(*carry), sources),
             varying_like(carry, sources),
@@ -105,7 +124,7 @@ class Loop:
             show_progress(monitor)
         return monitor
 
-    def run_balanced(self, point: Point, monitor: Monitor) -> Monitor:
+    def _run_balanced(self, point: Point, monitor: Monitor) -> Monitor:
         """Run; and if a small leaf is left unsolved, again with all of one size."""
         leaves = self.judge.leaves
         assert leaves is not None
@@ -125,10 +144,8 @@ class Loop:
 
         def attempt(loop: Any) -> Any:
             (point, monitor, scales), count = loop
-            run = replace(
-                in_units(scales), may_rebalance=count < _MOST_REBALANCINGS
-            ).run
-            carry = point, run(point, monitor), scales
+            inner = replace(in_units(scales), may_rebalance=count < _MOST_REBALANCINGS)
+            carry = point, inner._run(point, monitor), scales
             rebalanced = lambda: varying_like(rebalance(carry[1]), carry)
             return lax.cond(goes_on([carry]), rebalanced, lambda: carry), count + 1
 

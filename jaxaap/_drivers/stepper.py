@@ -146,9 +146,14 @@ class Stepper:
         rounding = _OBJECTIVE_ROUNDING * self.space.eps * jnp.abs(old)
         return ~(lax.stop_gradient(new - old - rounding) <= 0)
 
+    @property
+    def rounds_or_projects(self) -> bool:
+        is_coarse = self.space.eps != jnp.finfo(self.space.dtype).eps
+        return self.project is not None or is_coarse
+
     def feasible(self, x: Vector) -> Vector:
         """Round x to the user's dtypes, and project it."""
-        if self.project is None and self.space.eps == jnp.finfo(self.space.dtype).eps:
+        if not self.rounds_or_projects:
             return x
         tree = self.space.to_tree(x)
         if self.project is not None:

@@ -18,7 +18,18 @@ def batch_max(value: Array) -> Array:
 
 
 @batch_max.def_vmap
-def _reduce_batch(size: int, is_batched: Any, value: Array) -> tuple[Array, bool]:
+def _reduce_batch(size: int, has_axis: Any, value: Array) -> tuple[Array, bool]:
     if not size:
         return jnp.zeros(value.shape[1:], value.dtype), False
-    return batch_max(value.max(0) if is_batched[0] else value), False
+    return batch_max(value.max(0) if has_axis[0] else value), False
+
+
+@jax.custom_batching.custom_vmap
+def is_batched(value: Array) -> Array:
+    """Whether `value` varies over an enclosing `vmap`: a constant, which XLA folds."""
+    return jnp.array(False)
+
+
+@is_batched.def_vmap
+def _found_batch(size: int, has_axis: Any, value: Array) -> tuple[Array, bool]:
+    return (jnp.array(True) if has_axis[0] else is_batched(value)), False

@@ -50,6 +50,13 @@ def for_stragglers(
     return selectively(given, state, is_needed)
 
 
+def if_any(function: Callable[[State], State], state: State, is_needed: Array) -> State:
+    """Apply `function` to a whole batch if any member needs it, and else to none."""
+    state = varying_like(state, (state, is_needed))
+    run = lambda state: varying_like(function(state), state)
+    return lax.cond(batch_max(is_needed), run, lambda state: state, state)
+
+
 def _is_worth_grouping(size: Any, arrays: Any) -> bool:
     is_plain = not may_be_sharded(arrays) and typed_mesh(arrays) is None
     return is_plain and isinstance(size, int) and size >= 2 * _FEWEST

@@ -39,6 +39,11 @@ class LeanPlan:
     depth: int
     stride: int
 
+    @property
+    def opening(self) -> int:
+        """The most plain steps, each one tested, that are quicker than a start."""
+        return self.stride if self.stride >= 4 else 0
+
 
 @dataclass(frozen=True)
 class Plan:
