@@ -5,11 +5,12 @@ map first gets plain steps, then a lean loop, and `Loop` only if it is still uns
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxaap._blocks.sweep import Map, Point, measure, with_zero_weights
 from jaxaap._drivers.lean import head_start
@@ -27,6 +28,7 @@ from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.auto.planning import LeanPlan, blind_plan, plan_solve
 from jaxaap._methods.base import Method
 from jaxaap._methods.picard import Picard
+from jaxaap._tracing.batching import is_batched
 from jaxaap._tracing.closures import is_jit_disabled
 from jaxaap._tracing.meshes import may_be_sharded
 from jaxaap._tracing.operations import count_operations
@@ -44,6 +46,16 @@ class _Outcome(NamedTuple):
     def of(cls, monitor: Monitor) -> "_Outcome":
         x, aux, residual_norm, *_ = monitor.best
         return cls(x, aux, monitor.status, residual_norm, monitor.num_evals)
+
+
+class _First(NamedTuple):
+    x: Vector
+    gx: Vector
+    aux: Any
+    num_evals: Array
+
+    def measured(self) -> Reached:
+        return Reached(measure(self.x, self.gx), self.aux, self.num_evals)
 
 
 def run_to_tolerance(
@@ -75,23 +87,12 @@ def run_to_tolerance(
     loop = Loop(packed.of_map(g), stepper, judge, progress, is_root)
 
     x0 = packed.inward(x0)
-    if at_root_start is None:
-        gx, aux = loop.g(x0)
-        start = Reached(measure(x0, gx), aux, jnp.int32(1))
-    else:
+    if at_root_start is not None:
         residual, aux = at_root_start
-        start = Reached(loop.root_point(x0, packed.inward(residual)), aux, jnp.int32(1))
-
-    is_watched = stop or stepper.objective or progress or is_root or is_jit_disabled()
-    lean = method._plan.lean if isinstance(method, Auto) and method._plan else None
-    if lean and not is_watched:
-        outcome = (_open_plainly if lean.opening else _go_lean)(loop, start, lean)
-    elif _is_bare_iteration(stepper) and not is_watched:
-        outcome = _go_plain(loop, start, jnp.asarray(method.damping, space.dtype))
+        point = loop.root_point(x0, packed.inward(residual))
+        outcome = _go_full(loop, Reached(point, aux, jnp.int32(1)))
     else:
-        start = start if is_root else _mend_zero_weights(loop, start)
-        loop, monitor = loop.begun(*start)
-        outcome = _Outcome.of(loop.finish(start.point, loop.decided(monitor)))
+        outcome = _route(loop, _First(x0, *loop.g(x0), jnp.int32(1)))
 
     evals_per_step = method._evals_per_step(x0) * method._turns_per_step
     return Solution(
@@ -115,66 +116,78 @@ def _planned(method: Method, g: Map, x0: Vector, is_root: bool) -> Method:
     return method._following(plan_solve(x0, method.goal, work, is_whole))
 
 
-def _is_bare_iteration(stepper: Stepper) -> bool:
-    method = stepper.method
-    is_steady = isinstance(method, Picard) and not callable(method.damping)
-    return is_steady and not stepper.rounds_or_projects
+def _route(loop: Loop, first: _First) -> _Outcome:
+    """Choose the loops. Only the full one shows each point to the caller."""
+    stepper, method = loop.stepper, loop.stepper.method
+    is_watched = loop.judge.stop or stepper.objective or loop.progress
+    if not (is_watched or is_jit_disabled()):
+        if isinstance(method, Auto) and method._plan and (lean := method._plan.lean):
+            return (_open_plainly if lean.opening else _go_lean)(loop, first, lean)
+        is_steady = isinstance(method, Picard) and not callable(method.damping)
+        if is_steady and not stepper.rounds_or_projects:
+            return _go_plain(loop, _start(loop, first))
+    return _go_full(loop, _start(loop, first))
 
 
-def _mend_zero_weights(loop: Loop, start: Reached) -> Reached:
+def _start(loop: Loop, first: _First) -> Reached:
     """Evaluate once more, if the first evaluation shows some entries to be log(0)."""
-    x0 = start.point.x
-    x = with_zero_weights(x0, start.point.gx)
-    new = sum(((u != v) & jnp.isinf(v)).sum() for u, v in zip(x0, x, strict=True))
-    has_new = (new > 0) & (as_count(loop.judge.criteria.max_evals) > 1)
+    x = with_zero_weights(first.x, first.gx)
+    pairs = zip(first.x, x, strict=True)
+    has_new = sum(((u != v) & jnp.isinf(v)).sum() for u, v in pairs) > 0
+    has_new &= as_count(loop.judge.criteria.max_evals) > 1
 
-    def again(start: Reached) -> Reached:
-        gx, aux = loop.g(x)
-        mended = Reached(measure(x, gx), aux, start.num_evals + 1)
-        return vectors.select(has_new, mended, start)
+    def again(first: _First) -> _First:
+        second = _First(x, *loop.g(x), first.num_evals + 1)
+        return vectors.select(has_new, second, first)
 
-    return if_any(again, start, has_new)
+    return if_any(again, first, has_new).measured()
 
 
-def _open_plainly(loop: Loop, start: Reached, plan: LeanPlan) -> _Outcome:
+def _go_full(loop: Loop, start: Reached) -> _Outcome:
+    loop, monitor = loop.begun(*start)
+    return _Outcome.of(loop.finish(start.point, loop.decided(monitor)))
+
+
+def _open_plainly(loop: Loop, first: _First, plan: LeanPlan) -> _Outcome:
     """A warm start may be solved in a few steps, before any history is set up."""
+    start = first.measured()
     begun, monitor = loop.begun(*start)
-    judge, first = begun.judge, start.point
-    tolerance = judge.tolerance(monitor, jnp.maximum(first.size, first.residual_norm))
+    judge, norm = begun.judge, start.point.residual_norm
+    tolerance = judge.tolerance(monitor, jnp.maximum(start.point.size, norm))
     end = opening(loop.g, start, plan.opening, tolerance, judge.criteria.max_evals)
     monitor = begun.decided(begun.observed(monitor, *end))
-    is_needed = monitor.is_running | ~jnp.isfinite(first.residual_norm)
-    go_on = lambda _: _go_lean(loop, start, plan, end)
-    return if_any(go_on, _Outcome.of(monitor), is_needed)
+    go_on = lambda _: _go_lean(loop, first, plan, end)
+    return if_any(go_on, _Outcome.of(monitor), monitor.is_running | ~jnp.isfinite(norm))
 
 
 def _go_lean(
-    loop: Loop, start: Reached, plan: LeanPlan, opened: Reached | None = None
+    loop: Loop, first: _First, plan: LeanPlan, opened: Reached | None = None
 ) -> _Outcome:
-    start = _mend_zero_weights(loop, start)
+    start = _start(loop, first)
     loop, monitor = loop.begun(*start)
     if opened is not None:
         is_better = opened.point.residual_norm < start.point.residual_norm
         num_evals = jnp.maximum(start.num_evals, opened.num_evals)
         start = vectors.select(is_better, opened, start)._replace(num_evals=num_evals)
-    end = head_start(
+    run = partial(
+        head_start,
         loop.g,
-        start,
-        plan,
+        plan=plan,
         tolerance=lambda size: loop.judge.tolerance(monitor, size),
         budget=loop.judge.criteria.max_evals,
         feasible=loop.stepper.feasible,
     )
+    end = if_any(run, start, is_batched(start.point.residual_norm) | plan.pays_alone)
     return _finish_stragglers(loop, end.point, loop.observed(monitor, *end))
 
 
-def _go_plain(loop: Loop, start: Reached, damping: Array) -> _Outcome:
-    start = _mend_zero_weights(loop, start)
+def _go_plain(loop: Loop, start: Reached) -> _Outcome:
+    assert isinstance(loop.stepper.method, Picard)
     loop, monitor = loop.begun(*start)
     end, log = picard_run(
         loop.g,
         start,
-        damping,
+        jnp.asarray(loop.stepper.method.damping, start.point.size.dtype),
         tolerance=lambda size: loop.judge.tolerance(monitor, size),
         budget=loop.judge.criteria.max_evals,
     )

@@ -14,9 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxaap._tracing.meshes import may_be_sharded
+
 Vector = list[Array]
 Stack = list[Array]
 Tree = TypeVar("Tree")
+
+# Up to so many products, calling a library costs more than it saves.
+_FEW_PRODUCTS = 2048
 
 
 def add(a: Vector, b: Vector, factor: ArrayLike = 1.0) -> Vector:
@@ -73,10 +78,11 @@ def inner_products(a: Stack, b: Stack) -> Array:
 
 
 def _leaf_products(a: Array, b: Array) -> Array:
-    # A matrix product is the fastest, but needs flat rows, and flattening a leaf moves
-    # it between devices if it is sharded. On an automatic mesh its type does not tell.
+    # A matrix product is the fastest on long rows, but they must be flat, and
+    # flattening a leaf moves it between devices if it is sharded.
     is_typed = any(jax.typeof(a).sharding.spec) or any(jax.typeof(b).sharding.spec)
-    if is_typed or (a.ndim > 2 and jax.device_count() > 1):
+    is_short = isinstance(a.size, int) and a.size * len(b) <= _FEW_PRODUCTS
+    if is_typed or is_short or (a.ndim > 2 and may_be_sharded((a, b))):
         return (a[:, None] * b[None]).sum(tuple(range(2, a.ndim + 1)))
     a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
     return lax.dot_general(a, b, (([1], [1]), ([], [])), lax.Precision.HIGHEST)

@@ -15,8 +15,9 @@ _KINDS = {
     "dynamic_slice dynamic_update_slice eq floor ge gt integer_pow is_finite le lt max "
     "min mul ne neg not or pad rev round rsqrt select_n sign slice split sqrt square "
     "stack sub tile transpose unstack xor",
-    "special": "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 "
-    "expm1 log log1p logistic pow rem sin sinh tan tanh",
+    "special": "erf erfc exp exp2 expm1 log log1p logistic tanh",
+    "serial": "acos acosh asin asinh atan atan2 atanh cbrt cos cosh pow rem sin sinh "
+    "tan",
     "reduction": "argmax argmin cumprod cumsum reduce_and reduce_max reduce_min "
     "reduce_or reduce_prod reduce_sum",
     "indexed": "gather scatter scatter-add scatter_add",

@@ -20,6 +20,7 @@ _COSTS = {
     "product": 0.02,
     "reduction": 0.3,
     "special": 0.8,
+    "serial": 8.0,
     "indexed": 1.0,
     "calls": 10.0,
     "unknown": math.inf,
@@ -28,8 +29,8 @@ _COSTS = {
 _LEAN_TURN = (20.0, 8.0)
 _FULL_TURN = (6000.0, 12.0)
 
-_DEPTH, _DEEP, _DEEPEST = 10, 24, 40
-_LONGEST_STRIDE = 16
+_LEAN_DEPTH, _DEPTH, _DEEP = 3, 12, 24
+_SHORT_STRIDE, _LONGEST_STRIDE = 4, 16
 # Above this many unknowns, memory matters more than a deep window.
 _LARGE = 2**15
 
@@ -38,6 +39,8 @@ _LARGE = 2**15
 class LeanPlan:
     depth: int
     stride: int
+    pays_alone: bool
+    """Whether it pays without `vmap` too, which makes the map's products cheaper."""
 
     @property
     def opening(self) -> int:
@@ -78,10 +81,14 @@ def plan_solve(x: Vector, goal: str, work: Counter[str], is_whole: bool) -> Plan
     share = lambda turn: (turn[0] + turn[1] * unknowns) / max(cost, 1.0)
     if share(_FULL_TURN) < 1:
         is_negligible = share(_FULL_TURN) < 0.1 and unknowns < _LARGE
-        depth = _DEEP if is_negligible else 12
+        depth = _DEEP if is_negligible else _DEPTH
         return Plan(fitting(depth), unknowns, folds=is_whole and unknowns >= _LARGE)
-    lean = LeanPlan(int(min(3, unknowns)), _stride(share(_LEAN_TURN)))
-    return Plan(fitting(_DEPTH), unknowns, min(lean.stride, 4), is_whole, lean)
+    # Pairs that span the whole space converge in a few turns, whatever the stride.
+    longest = _SHORT_STRIDE if unknowns <= _LEAN_DEPTH else _LONGEST_STRIDE
+    stride = min(_stride(share(_LEAN_TURN)), longest)
+    pays_alone = stride > 1 or share(_FULL_TURN) > 4
+    lean = LeanPlan(int(min(_LEAN_DEPTH, unknowns)), stride, pays_alone)
+    return Plan(fitting(_DEPTH), unknowns, min(stride, _SHORT_STRIDE), is_whole, lean)
 
 
 def _stride(share: float) -> int:
