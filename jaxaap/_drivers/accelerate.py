@@ -14,6 +14,7 @@ from jaxaap._drivers.mixer import mixer_init, mixer_update
 from jaxaap._drivers.momentum import momenta, with_momenta
 from jaxaap._methods.base import Method
 from jaxaap._methods.picard import Picard
+from jaxaap._tracing import barriers
 
 
 class AccelerateState(NamedTuple):
@@ -88,16 +89,20 @@ def accelerate(
             return steps, AccelerateState(inner_state, state.mixer)
         plain = optax.apply_updates(params, steps)
         point, image = _point(params, state.inner_state), _point(plain, inner_state)
-        if has_line_search(inner_state):
+        if searches := has_line_search(inner_state):
             # Where the loss is not finite a search stands still, as at a solution.
             is_valid = jnp.isfinite(extra_args["value"])
             image = jax.tree.map(lambda u: jnp.where(is_valid, u, jnp.nan), image)
+            # It is compared with the target, and a second computation may round apart.
+            image = barriers.stored(image)
         (target, mixed), mixer = mixer_update(method, point, image, state.mixer)
-        # The safeguard takes back the point, but not a NaN in the rest of the state.
-        backed_off = _all(jnp.isfinite, target) & ~_all(jnp.isfinite, image)
-        inner_state = optax.tree.where(backed_off, state.inner_state, inner_state)
-        # A line search has kept the loss and gradient of its own next point.
-        inner_state = forget_value(inner_state, ~_all(jnp.equal, target, image[0]))
+        if jax.tree.leaves(inner_state):
+            # The safeguard takes back the point, but not a NaN in the optimizer.
+            backed_off = _all(jnp.isfinite, target) & ~_all(jnp.isfinite, image)
+            inner_state = optax.tree.where(backed_off, state.inner_state, inner_state)
+        if searches:
+            # It has kept the loss and gradient of its own next point.
+            inner_state = forget_value(inner_state, ~_all(jnp.equal, target, image[0]))
         updates = optax.tree.sub(target, params)
         return updates, AccelerateState(with_momenta(inner_state, mixed), mixer)
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxaap
-from benchmarks import optimizers
+from benchmarks.measurements import optimizers
 from jaxaap import accelerate, problems
 
 CURVATURES = np.linspace(0.1, 1.5, 8)
@@ -143,6 +143,17 @@ def test_momentum_is_mixed_with_the_parameters():
     assert_same((path[-1], optax.tree.get(state, "trace")), expected)
 
 
+@pytest.mark.parametrize("momentum", [None, 0.5])
+def test_auto_ends_at_a_minimum_from_beside_a_saddle(momentum):
+    wells = lambda x: ((x["a"] ** 2 - 1) ** 2).sum() / 4 + (x["b"] ** 2).sum() / 2
+    optimizer = accelerate(optax.sgd(0.02, momentum), jaxaap.Auto())
+    starts = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 20, 2))
+    descend = jax.jit(jax.vmap(lambda x: last(optimizer, x, 100, wells)))
+    ends = descend(dict(zip("ab", starts, strict=True)))
+    # The optimizer alone is not within 0.01 of a minimum by then.
+    assert_same({"a": abs(ends["a"]), "b": ends["b"]}, {"a": 1, "b": 0})
+
+
 def test_plain_iteration_leaves_adam_as_it_is():
     adam = optax.adamw(0.1)
     (path, state), expected = train(accelerate(adam, jaxaap.Picard())), train(adam)
@@ -205,9 +216,10 @@ def test_a_line_search_keeps_its_value_unless_the_point_is_moved(inner):
     assert np.isinf(kept).tolist() == [step % 3 == 0 for step in range(7)]
 
 
-def test_a_line_search_is_brought_back_from_where_the_loss_is_nan():
+@pytest.mark.parametrize("method", [jaxaap.AAP(m=1, safeguard=True), jaxaap.Auto()])
+def test_a_line_search_is_brought_back_from_where_the_loss_is_nan(method):
     barrier = lambda x: (x - jnp.log(x)).sum()  # Its gradient is finite at x < 0.
-    optimizer = accelerate(BACKTRACKING, jaxaap.AAP(m=1, safeguard=True))
+    optimizer = accelerate(BACKTRACKING, method)
     x, *_ = search(optimizer, barrier, jnp.array([9.0]), 60)
     assert x.min() < 0
     assert_allclose(x[-1], 1, rtol=1e-6)
@@ -282,7 +294,8 @@ def test_it_trains_a_flax_module():
     from flax import nnx
 
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, accelerate(optax.sgd(0.3)), wrt=nnx.Param)
+    accelerated = accelerate(optax.sgd(0.3), jaxaap.Auto())
+    optimizer = nnx.Optimizer(model, accelerated, wrt=nnx.Param)
     inputs = np.random.default_rng(0).normal(1, 1, (20, 2)).astype(np.float32)
     error = lambda model: jnp.mean((model(inputs)[:, 0] - inputs[:, 1] - 3) ** 2) / 2
 

@@ -6,14 +6,20 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from fixtures.stored_states import METHODS, NAMES, SAVED_AT, advance, begin, residual
+from fixtures.stored_states import (
+    JOINED,
+    METHODS,
+    NAMES,
+    RATES,
+    SAVED_AT,
+    advance,
+    begin,
+    residual,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
-import jaxaap
-from jaxaap._methods import default
-
-RELEASED = Path(__file__).parents[1] / "fixtures/format_1"
-KINDS = ["default", "anderson", "optimizer"]
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+KINDS = ["default", "anderson", "optimizer", "auto", "auto optimizer"]
 
 
 def restore(folder, template=None):
@@ -23,12 +29,12 @@ def restore(folder, template=None):
 
 @pytest.fixture(scope="module")
 def fresh():
-    return {name: begin(name) for name in NAMES}
+    return {name: begin(name) for name in [*NAMES, *JOINED]}
 
 
 @pytest.fixture(scope="module")
 def halfway(fresh):
-    return {name: advance(name, fresh[name], SAVED_AT) for name in NAMES}
+    return {name: advance(name, fresh[name], SAVED_AT) for name in {*NAMES, *KINDS}}
 
 
 @pytest.fixture(scope="module")
@@ -41,12 +47,18 @@ def folder(halfway, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def released(fresh):
-    return restore(RELEASED, jax.device_get(fresh))
+    templates = lambda names: jax.device_get({name: fresh[name] for name in names})
+    first = restore(FIXTURES / "format_1", templates(NAMES))
+    return first | restore(FIXTURES / "format_2", templates(JOINED))
+
+
+def error_of(run):
+    return max(np.abs(x - 1 / (1 - RATES)).max() for x in jax.tree.leaves(run["x"]))
 
 
 def assert_goes_on_bit_for_bit(name, restored, original):
     actual, expected = advance(name, restored, 6), advance(name, original, 6)
-    assert not np.array_equal(actual["x"], restored["x"])
+    assert error_of(actual) != error_of(restored)
     jax.tree.map(assert_array_equal, actual, expected)
 
 
@@ -58,7 +70,8 @@ def test_a_restored_run_goes_on_bit_for_bit(folder, fresh, halfway):
 
 def test_a_mixer_is_restored_without_a_template(folder, halfway):
     restored = restore(folder)
-    assert_goes_on_bit_for_bit("default", restored["default"], halfway["default"])
+    for name in ("default", "auto"):
+        assert_goes_on_bit_for_bit(name, restored[name], halfway[name])
 
 
 def test_states_hold_nothing_but_arrays(halfway):
@@ -72,11 +85,47 @@ def test_a_released_state_goes_on_as_an_unbroken_run(name, released, halfway):
 
 
 @pytest.mark.parametrize("name", ["default", "optimizer"])
-def test_a_released_default_outlives_a_new_default(name, released, monkeypatch):
-    monkeypatch.setattr(default, "DEFAULT", jaxaap.Anderson(7))
+def test_the_first_default_keeps_its_history(name, released):
     run = released[name]
     forgetful = begin(name, run["x"])
     assert jax.tree.map(np.shape, run) == jax.tree.map(np.shape, forgetful)
     left = lambda run: np.linalg.norm(residual(advance(name, run, 5)["x"]))
     # The map is affine in eight unknowns, and only the whole history spans them.
     assert left(run) < 0.1 * left(forgetful)
+
+
+def test_a_released_state_on_an_error_goes_on_as_an_unbroken_run(released, fresh):
+    name = "anderson on error"
+    actual = advance(name, released[name], 6)
+    expected = advance(name, fresh[name], SAVED_AT + 6)
+    assert_allclose(actual["x"]["b"], expected["x"]["b"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name in JOINED if "anderson" not in name])
+def test_a_released_auto_goes_on_to_the_solution(name, released, fresh):
+    assert jax.tree.map(np.shape, released[name]) == jax.tree.map(np.shape, fresh[name])
+    # Plain iteration gains a factor of 20 in as many steps.
+    assert error_of(advance(name, released[name], 60)) < 1e-6
+
+
+def from_another_revision(run):
+    """Fill all that a revision may lay out as it likes with nonsense."""
+    run = jax.tree.map(np.array, run)
+    [arrays] = run["state"]["format_2"].values()
+    arrays["counts"][0] += 1
+    arrays["counts"][2:], arrays["numbers"][2:] = 77, np.nan
+    arrays["residuals-0"][:], arrays["images-0"][:] = 1e3, -1e3
+    return run
+
+
+def test_auto_starts_anew_where_another_revision_left_off(halfway):
+    run = halfway["auto"]
+    actual = advance("auto", from_another_revision(run), 9)
+    expected = advance("auto", begin("auto", run["x"]), 9)
+    assert_allclose(actual["x"]["b"], expected["x"]["b"], rtol=1e-6)
+
+
+def test_auto_takes_back_a_bad_step_of_another_revision(halfway):
+    run = from_another_revision(halfway["auto"])
+    run["x"]["a"] += 1e6
+    assert error_of(advance("auto", run, 1)) < 20

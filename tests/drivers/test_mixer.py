@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, methods, scanned
+from catalogue import METHODS, scanned
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -18,7 +18,14 @@ MATRIX = np.random.default_rng(0).normal(size=(SIZE, SIZE)) / np.sqrt(SIZE)
 START = np.linspace(0.5, 3, SIZE)
 AAP = METHODS["aap"]
 
-without_jacobian = methods(*(name for name in METHODS if name != "newton"))
+AUTO = jaxaap.Auto()
+# None is the first release's default here.
+MIXERS = {name: method for name, method in METHODS.items() if name != "newton"}
+MIXERS |= {"default": None, "auto": AUTO}
+
+
+def methods(*names):
+    return pytest.mark.parametrize("method", [MIXERS[n] for n in names], ids=names)
 
 
 def layer(x, xp=np):
@@ -46,9 +53,10 @@ def trace_of(method, g, num_steps, **options):
     return jaxaap.iterate(traceable, START, method=method, **options)
 
 
-@without_jacobian
+@methods(*MIXERS)
 def test_points_are_those_of_iterate(method):
-    trace = trace_of(method, layer, num_steps=6)
+    released = jaxaap.AAP(m=2, window=12, safeguard=True, adaptive=True)
+    trace = trace_of(method or released, layer, num_steps=6)
     points, x = run(method, layer, START, len(trace.records))
     assert_allclose(points, trace.records, atol=1e-9)
     assert_allclose(x, trace.value, atol=1e-9)
@@ -70,13 +78,47 @@ def test_the_safeguard_backs_off_as_in_iterate_but_hands_out_no_nan():
     assert_allclose(points[is_finite], records[is_finite], rtol=1e-7)
 
 
-@pytest.mark.parametrize("failure", [3, 4, 5])
-def test_the_default_survives_a_failed_evaluation_anywhere_in_a_sweep(failure):
+@methods("default", "auto")
+@pytest.mark.parametrize("failure", range(8))
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_failed_evaluation_is_survived_wherever_it_comes(method, failure, bad):
     calls = iter(range(1000))
-    g = lambda x: layer(x) * (np.nan if next(calls) == failure else 1)
-    points, x = run(None, g, START, 90)
+    # An infinity in the very first image would be taken for the map's own.
+    factor = bad if failure else np.nan
+    g = lambda x: layer(x) * (factor if next(calls) == failure else 1)
+    points, x = run(method, g, START, 90)
     assert np.isfinite(points).all()
     assert_allclose(layer(x), x, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize(
+    "g, start, expected",
+    [
+        (lambda m: np.tanh(1.5 * m), START / 30, 0.85855964),
+        (lambda p: 0.01 + 1.21 * p / (1 + p), 0 * START, 0.11 + np.sqrt(0.0221)),
+        (lambda x: 20 - np.exp(x), 0 * START, 2.84243895),
+        (lambda x: 2 * x - 1, 0 * START, 1),
+        (concave, START, 1e-2),
+    ],
+    ids=["magnet", "riccati", "expansive", "repelling", "confined"],
+)
+def test_auto_steers_as_it_does_in_solve(g, start, expected):
+    assert_allclose(run(AUTO, g, start, 150)[1], expected, rtol=1e-7)
+
+
+def test_auto_steers_each_member_of_a_batch_and_is_differentiated():
+    def magnet(coupling):
+        return scanned(AUTO, lambda m: jnp.tanh(coupling * m) + 0.01, 0.1, 40)[0]
+
+    couplings = np.array([0.5, 1.2, 1.5, 3.0])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(magnet)))(couplings)
+    m = np.full(4, 0.1)
+    for _ in range(500):
+        m = np.tanh(couplings * m) + 0.01
+    steepness = np.cosh(couplings * m) ** -2
+    assert_allclose(values, m, rtol=1e-12)
+    assert_allclose(slopes, m * steepness / (1 - couplings * steepness), rtol=1e-8)
 
 
 def test_the_caller_may_project_the_points():
@@ -98,13 +140,14 @@ def test_points_moved_inside_a_sweep_still_give_true_secants():
         assert_allclose(mixed, np.linalg.solve(np.eye(3) - matrix, offset), rtol=1e-8)
 
 
-def test_structure_and_dtypes_are_kept():
+@methods("default", "auto")
+def test_structure_and_dtypes_are_kept(method):
     x0 = {
         "z": np.zeros(2, np.complex64),
         "rest": (np.float32(1), None, np.zeros((0, 3), np.float32)),
     }
     g = lambda x: jax.tree.map(lambda leaf: 1 + np.conj(leaf) / 2, x)
-    _, x = run(None, g, x0, 12)
+    _, x = run(method, g, x0, 12)
     assert jax.tree.map(np.result_type, x) == jax.tree.map(np.result_type, x0)
     assert_allclose([*x["z"], x["rest"][0]], 2, rtol=1e-5)
 
@@ -120,16 +163,17 @@ def test_scan_vmap_and_grad_agree_with_iterate():
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
-def test_the_state_of_a_sharded_point_is_sharded(axis_type):
+@methods("default", "auto")
+def test_the_state_of_a_sharded_point_is_sharded(method, axis_type):
     mesh = jax.make_mesh((4,), ("i",), (axis_type,))
     x = jax.device_put(np.tile(START, 5), NamedSharding(mesh, PartitionSpec("i")))
-    states = [mixer_init(None, x)]
+    states = [mixer_init(method, x)]
     for _ in range(4):
-        x, state = mixer_update(None, x, jnp.cos(x), states[-1])
+        x, state = mixer_update(method, x, jnp.cos(x), states[-1])
         states.append(state)
     large = [leaf for leaf in jax.tree.leaves(states) if x.size in leaf.shape]
     assert large and not any(leaf.is_fully_replicated for leaf in large)
-    assert_allclose(np.asarray(x)[:SIZE], run(None, np.cos, START, 4)[1], rtol=1e-8)
+    assert_allclose(np.asarray(x)[:SIZE], run(method, np.cos, START, 4)[1], rtol=1e-8)
 
 
 def test_one_compilation_serves_a_loop_that_donates_its_state():
@@ -155,9 +199,10 @@ def test_an_update_leaves_the_old_state_as_it_was():
     jax.tree.map(assert_array_equal, state, before)
 
 
-def test_a_loop_from_numpy_compiles_twice(caplog):
+@methods("anderson", "auto")
+def test_a_loop_from_numpy_compiles_twice(method, caplog):
     with jax.log_compiles():
-        run(jaxaap.Anderson(1), lambda x: {"a": np.cos(x["a"])}, {"a": 1.0}, 3)
+        run(method, lambda x: {"a": np.cos(x["a"])}, {"a": 1.0}, 3)
     assert caplog.text.count("Finished XLA compilation") == 2
 
 
@@ -190,7 +235,7 @@ def test_many_leaves_are_mixed_as_one_and_stored_apart():
     assert arrays["step-memory-residuals-10"].shape == (4,)
 
 
-@methods("default", "anderson")
+@methods("default", "auto", "anderson")
 def test_an_infinite_entry_that_g_leaves_in_place_has_no_residual(method):
     def g(x, level):
         return np.append(layer(np.append(x[:-1], 0))[:-1], level)
@@ -201,14 +246,6 @@ def test_an_infinite_entry_that_g_leaves_in_place_has_no_residual(method):
         points = np.array(run(method, lambda x: g(x, -np.inf), x0, 9)[0])
         assert_array_equal(points[:, :-1], expected[:, :-1])
         assert (points[1:, -1] == -np.inf).all()
-
-
-def test_a_later_overflow_is_a_failed_evaluation():
-    calls = iter(range(1000))
-    g = lambda x: layer(x) * (np.inf if next(calls) == 4 else 1)
-    points, x = run(None, g, START, 90)
-    assert np.isfinite(points).all()
-    assert_allclose(layer(x), x, atol=1e-10)
 
 
 WEIGHTS = np.random.default_rng(2).normal(size=(5, SIZE))
@@ -240,20 +277,27 @@ def test_with_an_error_anderson_is_pulays_diis(scale, damping):
         assert_allclose(actual, x, atol=1e-8)
 
 
-@methods("default", "aap")
+@methods("default", "auto", "aap")
 def test_an_error_that_is_the_residual_turned_and_scaled_changes_nothing(method):
     turn = 1e-30 * np.linalg.qr(np.random.default_rng(3).normal(size=(11, SIZE)))[0]
     points = run_on_error(method, lambda x, gx: turn @ (gx - x), 9)
     assert_allclose(points, run(method, layer, START, 10)[0][1:], atol=1e-9)
 
 
-def test_a_failed_image_is_rejected_whatever_its_error():
+@methods("default", "auto")
+def test_a_failed_image_is_rejected_whatever_its_error(method):
     calls = iter(range(1000))
     g = lambda x: layer(x) * (np.nan if next(calls) == 3 else 1)
     error_of = lambda x, gx: np.pad(layer(x) - x, (0, 3))
-    points = run_on_error(None, error_of, 90, g)
+    points = run_on_error(method, error_of, 90, g)
     assert np.isfinite(points).all()
     assert_allclose(layer(points[-1]), points[-1], atol=1e-10)
+
+
+def test_on_an_error_auto_still_prefers_a_stable_point():
+    error_of = lambda x, gx: np.pad(x - gx, (0, 3))
+    g = lambda m: np.tanh(1.5 * (m - 0.4)) + 0.4
+    assert_allclose(run_on_error(AUTO, error_of, 40, g)[-1], 1.25855964, rtol=1e-7)
 
 
 @methods("picard", "squarem", "broyden")

@@ -1,7 +1,8 @@
 """What `accelerate` does with minibatch noise and with optimizers that have memory.
 
-`python -m benchmarks.optimizers` prints the tables of docs/optax.md. It trains on
-scikit-learn's digits and reports losses and step counts, which depend on no clock.
+It has no peers and no targets, so it is no part of `python -m benchmarks`. Run this
+module to print the tables of docs/optax.md. It trains on scikit-learn's digits and
+reports losses and step counts, which depend on no clock.
 """
 
 import argparse
@@ -33,7 +34,7 @@ OPTIMIZERS = {
 }
 VARIANTS = {
     "alone": lambda optimizer: optimizer,
-    "default": jaxaap.accelerate,
+    "`Auto()`": partial(jaxaap.accelerate, method=jaxaap.Auto()),
     "`AAP(5)`": partial(jaxaap.accelerate, method=jaxaap.AAP(5)),
 }
 
@@ -106,7 +107,7 @@ def best_result(train: Callable, rates: list[float]) -> str:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.optimizers")
+    parser = argparse.ArgumentParser("python -m benchmarks.measurements.optimizers")
     parser.description = __doc__
     parser.add_argument("--steps", type=int, default=500, help="updates in each run")
     num_steps = parser.parse_args(argv).steps
