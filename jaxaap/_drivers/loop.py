@@ -14,7 +14,7 @@ from jaxaap._drivers.stopping import Candidate, Judge, Monitor
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing import barriers, scalars
+from jaxaap._tracing import barriers
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
 
@@ -70,9 +70,7 @@ class Loop:
         if not self.stepper.method._takes_exact_residuals:
             point = point._replace(error=None)
         carry = (point, self.stepper.init(point.x, point.error), monitor)
-        # Packing pays for the many scalars of `Auto`, but slows a batch of tiny solves.
-        is_auto = self.stepper.method._reviews_itself
-        return (scalars.while_loop if is_auto else lax.while_loop)(
+        return lax.while_loop(
             lambda carry: batch_max(self._goes_on(carry[2])),
             lambda carry: varying_like(self._turn(*carry), sources),
             varying_like(carry, sources),

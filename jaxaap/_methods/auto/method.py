@@ -18,7 +18,7 @@ from jaxaap._methods.auto import rules, steering
 from jaxaap._methods.auto.course import MIX, PLAIN, PROBE, START, Course, Evidence
 from jaxaap._methods.auto.planning import Plan, blind_plan
 from jaxaap._methods.base import Context, Method, settings
-from jaxaap._tracing import barriers, scalars
+from jaxaap._tracing import barriers
 
 # A residual below this, in units of eps * norm(x), may be mere rounding.
 _ROUNDING = 8
@@ -135,7 +135,7 @@ class Auto(Method):
         )
         seen, was_plain = lax.stop_gradient(seen), course.is_plain & (untested == 0)
         course, verdict = steering.judge(course, seen, plan.is_root)
-        course, verdict = scalars.together((course, verdict))
+        course, verdict = _settled((course, verdict))
         is_accepted = ~verdict.is_rejected
         is_sound = is_accepted & (seen.change > noise_level(point, context.eps))
         secants = secants.admit(count, arrival, is_sound, is_accepted)
@@ -159,7 +159,7 @@ class Auto(Method):
         course = rules.keep_watch(course, norm, size)
         course = steering.recover(course, norm, may_fall_back=self.stable is None)
 
-        course = scalars.together(course)
+        course = _settled(course)
         if plan.unknowns < plan.depth:
             is_surplus = secants.rank(count) >= plan.unknowns
             secants = secants.forget(course.is_relaxed & is_surplus)
@@ -170,7 +170,7 @@ class Auto(Method):
         )
         proposal = _describe(plan, course, secants, point, mixed, left, context)
         share, relaxation = rules.backtrack_share(course), course.relaxation
-        course, length, forgets = scalars.together(
+        course, length, forgets = _settled(
             steering.choose(course, norm, proposal)
         )
 
@@ -191,6 +191,11 @@ class Auto(Method):
         x = vectors.select(course.move == START, refuge, x)
         gain = jnp.where(course.move == MIX, left, 1)
         return x, Memory(course, secants.forget(forgets), refuge), gain
+
+
+def _settled(decision: Any) -> Any:
+    """Compute a decision once for all its readers, and let no derivative through."""
+    return barriers.stored(lax.stop_gradient(decision))
 
 
 def _shorten(plan: Plan, residual: Vector) -> Vector:
