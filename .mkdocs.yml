@@ -21,6 +21,10 @@ nav:
       - troubleshooting.md
       - limits.md
   - Recipes:
+      - notebooks/transport.md
+      - notebooks/mixture.md
+      - notebooks/reaction_diffusion.md
+      - notebooks/riccati.md
       - notebooks/batch.md
       - notebooks/deq.md
   - Other loops and libraries:
