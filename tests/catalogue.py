@@ -56,3 +56,14 @@ def random_problem(seed):
 
 def slow_contraction(x, a, b, xp=jnp):
     return a @ x + b + xp.sin(x) / 20
+
+
+GOALS = {"time": jaxaap.Auto(), "evaluations": jaxaap.Auto(goal="evaluations")}
+both_goals = pytest.mark.parametrize("method", GOALS.values(), ids=GOALS)
+
+
+def plain_limit(g, x, num_steps):
+    """Plain iteration in NumPy, apart from the library."""
+    for _ in range(num_steps):
+        x = g(x)
+    return x

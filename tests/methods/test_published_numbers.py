@@ -1,4 +1,4 @@
-"""The numbers that the paper's authors print for w8a (github.com/xue1993/AAP)."""
+"""Published numbers: the paper's for w8a (github.com/xue1993/AAP), and others'."""
 
 import functools
 import json
@@ -93,3 +93,11 @@ def test_condition_number_at_the_solution_is_the_papers(w8a, mu, expected):
     assert estimate_condition(g, solution.value, args) == pytest.approx(
         expected, rel=1e-3
     )
+
+
+@pytest.mark.parametrize("m, count", enumerate([11, 10, 10, 11, 12, 12], start=1))
+def test_anderson_takes_toth_and_kelleys_evaluations_on_the_h_equation(m, count):
+    g, x0, args = problems.h_equation(512, 0.99)
+    atol = 1e-8 * np.linalg.norm(g(x0, *args) - x0) + 1e-8
+    solution = jaxaap.solve(g, x0, args, jaxaap.Anderson(m), rtol=0.0, atol=atol)
+    assert (solution.success, solution.num_evals) == (True, count)
