@@ -116,6 +116,7 @@ def head_start(
         return varying_like((carry, _PACE * pace), (start, budget))
 
     is_running = is_unsolved(start) & (budget >= AMPLE)
+    is_running &= start.residual_norm < jnp.inf
     pairs = _Pairs.empty(start.x, plan.depth)
     carry = _Carry(start, reached.aux, pairs, reached.num_evals, is_running)
     loop = varying_like((carry, jnp.asarray(_GRACE, unit.dtype)), (start, budget))
