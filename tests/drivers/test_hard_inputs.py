@@ -89,16 +89,16 @@ DIVERGENT = Case("square", x0=3 * ONES, b=ONES, max_evals=60)
 
 
 @cache
-def compiled(method, num_maps, is_batched, tolerance):
+def compiled(method, num_maps, is_batched):
     def g(x, index, a, b, scale):
         branches = list(MAPS.values())[:num_maps]
         return scale * jax.lax.switch(index, branches, x / scale, a, b)
 
-    def solve(x0, args, max_evals):
+    def solve(x0, args, max_evals, tolerance):
         options = {"rtol": tolerance, "atol": tolerance, "max_evals": max_evals}
         return jaxaap.solve(g, x0, args, method, **options)
 
-    return jax.jit(jax.vmap(solve) if is_batched else solve)
+    return jax.jit(jax.vmap(solve, (0, 0, 0, None)) if is_batched else solve)
 
 
 def status_of(solution):
@@ -113,22 +113,22 @@ class Runner(NamedTuple):
     def accuracy(self):
         return 20 * float(np.finfo(self.dtype).eps) ** 0.75
 
-    def program(self, cases, method, tolerance):
+    def program(self, cases, method):
         """Only the first three maps are compiled for a method that needs no others."""
         needs_all = method is None or any(case.index >= 3 for case in cases)
         num_maps = len(MAPS) if needs_all else 3
-        return compiled(method, num_maps, self.is_batched, tolerance)
+        return compiled(method, num_maps, self.is_batched)
 
     def batch(self, cases, method, tolerance=None):
         members = [case.arrays(self.dtype) for case in cases]
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
-        return self.program(cases, method, tolerance)(*batch)
+        return self.program(cases, method)(*batch, tolerance)
 
     def __call__(self, case, method, tolerance=None):
         if self.is_batched:
             return member(self.batch([SOLVED, case, DIVERGENT], method, tolerance), 1)
-        solve = self.program([case], method, tolerance)
-        return jax.device_get(solve(*case.arrays(self.dtype)))
+        solve = self.program([case], method)
+        return jax.device_get(solve(*case.arrays(self.dtype), tolerance))
 
     def assert_solves(self, case, method, expected=None):
         solution = self(case, method)
@@ -172,11 +172,20 @@ def test_start_at_the_fixed_point_is_returned_unchanged(run, method, case):
 
 
 @every_method
-def test_warm_start_at_a_computed_solution_ends_at_once(run, method):
-    value = run(ORDINARY, method).value
-    solution = run(Case(x0=value), method)
-    assert solution.success
-    assert solution.num_evals == 1
+def test_warm_start_at_a_computed_solution_is_polished_at_little_cost(run, method):
+    # Without tolerances a start must be improved on, or a slow time step would not move.
+    cold = run(ORDINARY, method)
+    warm = run(Case(x0=cold.value), method)
+    assert warm.success
+    assert warm.residual_norm <= cold.residual_norm
+    assert warm.num_evals <= cold.num_evals
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_warm_start_within_a_given_tolerance_ends_at_once(name):
+    run = partial(RUNNERS["float32-vmap"], method=METHODS[name], tolerance=1e-5)
+    solution = run(Case(x0=run(ORDINARY).value))
+    assert (solution.success, solution.num_evals) == (True, 1)
 
 
 DEGENERATE = {
@@ -265,11 +274,23 @@ def test_no_fixed_point_is_a_failure_with_a_finite_value(run, method, name):
 
 
 @every_method
-@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize("field", ["x0", "b"])
+@pytest.mark.parametrize(
+    "field, bad",
+    [("x0", np.nan), ("x0", np.inf), ("x0", -np.inf), ("b", np.nan), ("b", np.inf)],
+)
 def test_non_finite_start_or_image_ends_at_once(run, method, bad, field):
     solution = run(Case(**{field: np.where(EYE[3], bad, ONES)}), method)
     assert (status_of(solution), solution.num_evals) == (Status.NON_FINITE, 1)
+
+
+@every_method
+def test_an_entry_that_g_sends_to_the_logarithm_of_zero_is_left_there(run, method):
+    b = np.where(EYE[3], -np.inf, ONES)
+    solution = run(Case(b=b), method)
+    assert solution.success
+    # The infinite entry saturates every tanh.
+    expected = b - np.sign(CONTRACTION[:, 3])
+    assert_allclose(solution.value, expected, atol=run.accuracy)
 
 
 CONFINED = {

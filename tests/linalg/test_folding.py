@@ -1,8 +1,5 @@
 """Folded residuals, which the default fits when it solves a long state."""
 
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxaap
 from jaxaap._linalg.folding import fold
-from jaxaap._methods.default import DEFAULT
 
 SIZE = 8 * 8192
 GRID = np.arange(SIZE)
@@ -61,15 +57,14 @@ def test_dipole_across_the_state_does_not_cancel():
 
 
 def test_folding_costs_few_evaluations_and_no_accuracy(monkeypatch):
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
     rng = np.random.default_rng(0)
     slopes, offset = rng.uniform(-0.9, 0.99, (257, 257)), rng.normal(size=(257, 257))
     g = lambda x, slopes, offset: {"u": slopes * x["u"] + offset, "t": x["t"] / 2 + 1}
     x0 = {"u": np.zeros_like(offset), "t": 0.0}
-    whole, short = (
-        jaxaap.solve(g, x0, (slopes, offset), method, rtol=1e-8)
-        for method in (DEFAULT, None)
-    )
+    short = jaxaap.solve(g, x0, (slopes, offset), rtol=1e-8)
+    monkeypatch.setattr("jaxaap._methods.auto.method.fold", list)
+    # Named, it is compiled anew.
+    whole = jaxaap.solve(g, x0, (slopes, offset), jaxaap.Auto(), rtol=1e-8)
     assert short.success
     assert short.residual_norm != whole.residual_norm
     assert short.num_evals <= 1.1 * whole.num_evals
@@ -79,19 +74,12 @@ def test_folding_costs_few_evaluations_and_no_accuracy(monkeypatch):
     assert_allclose(short.residual_norm, expected, rtol=1e-6)
 
 
-ON_ONE_DEVICE = """
-import jax, numpy as np, jaxaap
+def test_an_unsharded_state_is_folded_beside_idle_devices_under_vmap_and_grad():
+    def total(a):
+        return jaxaap.solve(lambda x: a * x + 1, 0 * a).value.sum()
 
-def total(a):
-    return jaxaap.solve(lambda x: a * x + 1, 0 * a).value.sum()
-
-a = np.linspace(-0.9, 0.9, 2 * 90_000, dtype=np.float32).reshape(2, 300, 300)
-program = jax.jit(jax.vmap(jax.grad(total))).lower(a).compile()
-np.testing.assert_allclose(program(a), 1 / (1 - a) ** 2, rtol=1e-2)
-assert "f32[2,12,11251]" in program.as_text(), "the history is not folded"
-"""
-
-
-def test_default_folds_on_one_device_also_under_vmap_and_grad():
-    result = subprocess.run([sys.executable, "-c", ON_ONE_DEVICE], capture_output=True)
-    assert result.returncode == 0, result.stderr.decode()
+    a = np.linspace(-0.9, 0.9, 2 * 90_000, dtype=np.float32).reshape(2, 300, 300)
+    program = jax.jit(jax.vmap(jax.grad(total))).lower(a).compile()
+    assert_allclose(program(a), 1 / (1 - a) ** 2, rtol=1e-2)
+    assert jax.device_count() > 1
+    assert ",11251]" in program.as_text()
