@@ -101,6 +101,7 @@ class Auto(Method):
             return 1
         course = memory.course
         is_well = ~course.is_relaxed & (course.num_rejected == 0)
+        is_well &= course.refuge_norm < course.first_norm
         is_well &= (course.move != START) & (course.move != PROBE)
         return jnp.where(is_well, self._plan.stride, 1).astype(jnp.int32)
 

@@ -115,7 +115,7 @@ def keep_watch(course: Course, norm: Array, size: Array) -> Course:
     """Count the steps without progress. A drift is progress: it may yet arrive."""
     is_new = is_refuge(course, norm)
     drift = jnp.abs(size - course.refuge_size)
-    has_drifted = drift > 1.01 * course.drift
+    has_drifted = drift > 1.25 * course.drift
     has_gained = is_new & (norm < 0.99 * course.refuge_norm)
     return course._replace(
         first_norm=jnp.where(course.first_norm > 0, course.first_norm, norm),
