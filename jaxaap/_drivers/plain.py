@@ -50,7 +50,7 @@ class Log(NamedTuple):
     """What the judge would have noted of a run."""
 
     best: Reached
-    """The best point before the last. Its image and size are not kept."""
+    """The best point before the last. Its size is not kept."""
     travel: Array
     """A bound on how far x has moved."""
     milestone: Array
@@ -64,12 +64,16 @@ def picard_run(
     damping: Array,
     tolerance: Callable[[Array], Array],
     budget: Array,
+    keeps_image: bool,
 ) -> tuple[Reached, Log]:
     """Iterate until a point may pass, or the iteration is no longer getting better.
 
-    `tolerance` gives the residual norm that passes at a size of x.
+    `tolerance` gives the residual norm that passes at a size of x. Only a judge of
+    several leaves needs the best point's image.
     """
-    bare = lambda one: one._replace(point=one.point._replace(gx=[]))
+
+    def bare(one: Reached) -> Reached:
+        return one if keeps_image else one._replace(point=one.point._replace(gx=[]))
 
     def goes_on(log: Log, new: Reached) -> Array:
         norm, idle = new.point.residual_norm, new.num_evals - log.best.num_evals
@@ -114,7 +118,8 @@ def _run(
         x = vectors.select(moves, next_x(old), old.point.x)
         gx, aux = g(x)
         norm = vectors.norm(vectors.change(gx, x), old.point.residual_norm)
-        new = Reached(Point(x, gx, norm, old.point.size), aux, old.num_evals + moves)
+        num_evals = old.num_evals + moves.astype(jnp.int32)
+        new = Reached(Point(x, gx, norm, old.point.size), aux, num_evals)
         notes, goes_on = review(notes, old, new)
         return varying_like((new, notes, moves & goes_on), sources)
 

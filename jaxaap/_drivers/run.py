@@ -190,6 +190,7 @@ def _go_plain(loop: Loop, start: Reached) -> _Outcome:
         jnp.asarray(loop.stepper.method.damping, start.point.size.dtype),
         tolerance=lambda size: loop.judge.tolerance(monitor, size),
         budget=loop.judge.criteria.max_evals,
+        keeps_image=monitor.best.leaves is not None,
     )
     monitor = loop.observed(loop.observed(monitor, *log.best), *end)
     # Only the size at the last halving may be trusted, and x has moved on since.
