@@ -79,7 +79,7 @@ class Loop:
     def _turn(self, first: Point, state: StepState, monitor: Monitor) -> Carry:
         g, stepper, judge = self._map, self.stepper, self.judge
         sweep, extras = stepper.sweep(g, first)
-        tolerance = judge.tolerance(monitor, first.size) * (self.scales is None)
+        tolerance = judge.tolerance(monitor, first.size) if self.scales is None else 0.0
         x, state, _ = stepper.advance(state, sweep, g, tolerance)
         stride = self._stride(state, monitor)
         x = plain_steps(g, x, stride - 1)

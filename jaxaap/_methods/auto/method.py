@@ -171,9 +171,7 @@ class Auto(Method):
         )
         proposal = _describe(plan, course, secants, point, mixed, left, context)
         share, relaxation = rules.backtrack_share(course), course.relaxation
-        course, length, forgets = _settled(
-            steering.choose(course, norm, proposal)
-        )
+        course, length, forgets = _settled(steering.choose(course, norm, proposal))
 
         shortened = vectors.add(point.x, vectors.change(mixed, point.x), share)
         x = vectors.select(
