@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxaap._blocks.sweep import Map, Point, measure
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing import barriers
 from jaxaap._tracing.batching import batch_max, is_batched
 from jaxaap._tracing.meshes import varying_like
 
@@ -38,12 +39,13 @@ def opening(
     first = start.point.residual_norm
     pace = (tolerance / first) ** (1 / length)
 
-    def review(_: None, old: Reached, new: Reached) -> tuple[None, Array]:
+    def turn(old: Reached, _: None, moves: Array) -> tuple[Reached, None, Array]:
+        new = _moved(g, old, old.point.gx, moves)
         norm = new.point.residual_norm
-        return None, (norm > tolerance) & (norm < pace * old.point.residual_norm)
+        return new, None, (norm > tolerance) & (norm < pace * old.point.residual_norm)
 
     is_running = (first > tolerance) & (first < jnp.inf) & (budget >= AMPLE)
-    return _run(g, start, lambda old: old.point.gx, review, None, is_running)[0]
+    return _run(turn, start, None, is_running)[0]
 
 
 class Log(NamedTuple):
@@ -81,51 +83,53 @@ def picard_run(
         is_better = norm < log.best.point.residual_norm
         return is_short & (new.num_evals < budget) & (is_better | (idle < _PATIENCE))
 
-    def review(log: Log, old: Reached, new: Reached) -> tuple[Log, Array]:
-        norm, has_moved = old.point.residual_norm, new.num_evals > old.num_evals
-        length = jnp.where(has_moved, damping * norm, 0)
+    def turn(old: Reached, log: Log, moves: Array) -> tuple[Reached, Log, Array]:
+        norm = old.point.residual_norm
+        is_best = moves & (norm < log.best.point.residual_norm)
+        best = vectors.select(is_best, bare(old), log.best)
+        point = barriers.after(best, old.point)
+        new = _moved(g, old, vectors.add(point.gx, point.residual, damping - 1), moves)
+        length = jnp.where(moves, damping * norm, 0)
         has_halved = new.point.residual_norm <= log.milestone / 2
-        is_best = has_moved & (norm < log.best.point.residual_norm)
         log = Log(
-            vectors.select(is_best, bare(old), log.best),
+            best,
             log.travel + length,
             jnp.where(has_halved, new.point.residual_norm, log.milestone),
             jnp.where(has_halved, 0, log.travel_since + length),
         )
-        return log, goes_on(log, new)
+        return new, log, goes_on(log, new)
 
     zero = jnp.zeros_like(start.point.size)
     log = Log(bare(start), zero, start.point.residual_norm, zero)
-    next_x = lambda old: vectors.add(old.point.gx, old.point.residual, damping - 1)
-    end, log = _run(g, start, next_x, review, log, goes_on(log, start))
+    end, log = _run(turn, start, log, goes_on(log, start))
     return end, log._replace(best=_sized(log.best, start))
 
 
 def _run(
-    g: Map,
+    turn: Callable[[Reached, Notes, Array], tuple[Reached, Notes, Array]],
     start: Reached,
-    next_x: Callable[[Reached], Vector],
-    review: Callable[[Notes, Reached, Reached], tuple[Notes, Array]],
     notes: Notes,
     is_running: Array,
 ) -> tuple[Reached, Notes]:
-    """A member of a batch that has stopped evaluates its last point over and over."""
     sources = (start, notes, is_running)
 
-    def turn(carry: tuple[Reached, Notes, Array]) -> tuple[Reached, Notes, Array]:
+    def body(carry: tuple[Reached, Notes, Array]) -> tuple[Reached, Notes, Array]:
         old, notes, is_running = carry
         moves = is_running | ~is_batched(is_running)  # Alone, it need not select.
-        x = vectors.select(moves, next_x(old), old.point.x)
-        gx, aux = g(x)
-        norm = vectors.norm(vectors.change(gx, x), old.point.residual_norm)
-        num_evals = old.num_evals + moves.astype(jnp.int32)
-        new = Reached(Point(x, gx, norm, old.point.size), aux, num_evals)
-        notes, goes_on = review(notes, old, new)
+        new, notes, goes_on = turn(old, notes, moves)
         return varying_like((new, notes, moves & goes_on), sources)
 
     carry = varying_like(sources, sources)
-    end, notes, _ = lax.while_loop(lambda carry: batch_max(carry[2]), turn, carry)
+    end, notes, _ = lax.while_loop(lambda carry: batch_max(carry[2]), body, carry)
     return _sized(end, start), notes
+
+
+def _moved(g: Map, old: Reached, x: Vector, moves: Array) -> Reached:
+    """A member of a batch that has stopped evaluates its last point over and over."""
+    x = vectors.select(moves, x, old.point.x)
+    gx, aux = g(x)
+    norm = vectors.norm(vectors.change(gx, x), old.point.residual_norm)
+    return Reached(Point(x, gx, norm, old.point.size), aux, old.num_evals + moves)
 
 
 def _sized(reached: Reached, start: Reached) -> Reached:

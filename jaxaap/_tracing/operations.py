@@ -20,20 +20,22 @@ _KINDS = {
     "tan",
     "reduction": "argmax argmin cumprod cumsum reduce_and reduce_max reduce_min "
     "reduce_or reduce_prod reduce_sum",
-    "indexed": "gather scatter scatter-add scatter_add",
+    "indexed": "gather lu_pivots_to_permutation scatter scatter-add scatter_add",
 }
 _KIND_OF = {name: kind for kind, names in _KINDS.items() for name in names.split()}
 _CALLS = {
     *("checkpoint", "closed_call", "cond", "custom_jvp_call", "custom_vjp_call"),
-    *("jit", "remat2", "scan"),
+    *("custom_linear_solve", "jit", "remat2", "scan"),
 }
+# Rough multiples of n^3 for a matrix of order n.
+_FACTORISATIONS = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "eigh": 20, "svd": 40}
 
 
 def count_operations(jaxpr: Jaxpr) -> Counter[str]:
     """Return the entries that each kind of operation handles, and the "calls" made.
 
     What is not understood counts as "unknown": a callback, a loop of unknown length, a
-    factorisation, a collective or a symbolic size.
+    collective or a symbolic size.
     """
     total: Counter[str] = Counter()
     for eqn in jaxpr.eqns:
@@ -59,6 +61,10 @@ def _count(eqn: JaxprEqn) -> Counter[str]:
         shape = getattr(eqn.invars[0].aval, "shape", ())
         products = outputs[0] * math.prod(shape[axis] for axis in summed)
         return Counter(product=products, arithmetic=sum(inputs), calls=1)
+    if name in _FACTORISATIONS:
+        order = getattr(eqn.invars[0].aval, "shape", (1,))[-1]
+        entries = _FACTORISATIONS[name] * order * max(inputs)
+        return Counter(factorisation=entries, library_calls=1)
     kind = _KIND_OF.get(name, "unknown")
     if kind in ("reduction", "indexed"):
         size = outputs[0] if name == "gather" else inputs[-1]

@@ -22,7 +22,9 @@ _COSTS = {
     "special": 0.8,
     "serial": 8.0,
     "indexed": 1.0,
+    "factorisation": 0.2,
     "calls": 10.0,
+    "library_calls": 200.0,
     "unknown": math.inf,
 }
 # A turn of each loop, less its evaluations: a fixed part, and one for each unknown.
