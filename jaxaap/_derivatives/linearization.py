@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import primitives
 
+from jaxaap._derivatives.extrema import with_sound_extrema
 from jaxaap._tracing.closures import equations, hoist_closure
 from jaxaap._tracing.linear_solves import (
     Linear,
@@ -25,6 +26,7 @@ from jaxaap._tracing.meshes import varying_like
 
 def linearize(function: Callable[[Any], Any], x: Any) -> Linear:
     """Return the action of the Jacobian at x, also if `function` uses `custom_vjp`."""
+    function = with_sound_extrema(function, x)
     y, forward = jax.linearize(function, x)
     if all(
         eqn.primitive is not primitives.custom_lin_p for eqn in equations(forward, x)
