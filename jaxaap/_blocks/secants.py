@@ -48,8 +48,8 @@ class Secants(NamedTuple):
     @classmethod
     def empty(cls, image: Vector, residual: Vector, depth: int) -> "Secants":
         zeros = lambda *shape: jnp.zeros(shape, image[0].dtype)
-        stacks = (vectors.zero_stack(row, depth) for row in (residual, image))
-        return cls(*stacks, zeros(depth), zeros(depth, depth), zeros(depth))
+        residuals, images = (vectors.zero_stack(u, depth) for u in (residual, image))
+        return cls(residuals, images, zeros(depth), zeros(depth, depth), zeros(depth))
 
     def ages(self, count: Array) -> Array:
         """Return for each slot the number of newer ones, after `count` pairs."""

@@ -52,7 +52,7 @@ def measure(
         jnp.where(jnp.isinf(u) & (u == v), 0, u) for u, v in zip(x, origin, strict=True)
     ]
     residual = vectors.change(gx, x) if error is None else error
-    guesses = (None, None)
+    guesses: tuple[Array | None, ...] = (None, None)
     if near is not None:
         guesses = (near.residual_norm, near.size + near.residual_norm)
     norm, size = map(vectors.norm, (residual, finite), guesses)

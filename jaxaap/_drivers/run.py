@@ -182,12 +182,13 @@ def _go_lean(
 
 
 def _go_plain(loop: Loop, start: Reached) -> _Outcome:
-    assert isinstance(loop.stepper.method, Picard)
+    method = loop.stepper.method
+    assert isinstance(method, Picard)
     loop, monitor = loop.begun(*start)
     end, log = picard_run(
         loop.g,
         start,
-        jnp.asarray(loop.stepper.method.damping, start.point.size.dtype),
+        jnp.asarray(method.damping, start.point.size.dtype),
         tolerance=lambda size: loop.judge.tolerance(monitor, size),
         budget=loop.judge.criteria.max_evals,
         keeps_image=monitor.best.leaves is not None,

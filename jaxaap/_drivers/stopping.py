@@ -121,10 +121,10 @@ class Judge:
         return Candidate(point.x, aux, norm, size, leaves, is_accepted)
 
     def start(self, point: Point, aux: Any, num_evals: Array) -> Monitor:
-        best = self.candidate(point, aux, None)
-        accuracy = self.leaves and Accuracy.start(
-            best.norms, self.criteria.fall, self.criteria.noise, self.eps
-        )
+        best, accuracy = self.candidate(point, aux, None), None
+        if self.leaves is not None:
+            fall, noise = self.criteria.fall, self.criteria.noise
+            accuracy = Accuracy.start(best.norms, fall, noise, self.eps)
         norms = (point.residual_norm, point.size)
         return Monitor(jnp.int32(RUNNING), best, num_evals, num_evals, *norms, accuracy)
 
@@ -227,7 +227,7 @@ class Judge:
             return is_better
         # A success is given up only for one that is more accurate.
         passes, has_passed = (self.passes(c, monitor) for c in (candidate, best))
-        if self.stop is not None:
+        if candidate.is_accepted is not None:
             is_better |= candidate.is_accepted & passes
         is_closer = is_better
         if candidate.leaves is not None:

@@ -173,7 +173,7 @@ def test_start_at_the_fixed_point_is_returned_unchanged(run, method, case):
 
 @every_method
 def test_warm_start_at_a_computed_solution_is_polished_at_little_cost(run, method):
-    # Without tolerances a start must be improved on, or a slow time step would not move.
+    # By default a start must be improved on, or a slow time step would not move.
     cold = run(ORDINARY, method)
     warm = run(Case(x0=cold.value), method)
     assert warm.success
