@@ -22,6 +22,7 @@ nav:
       - limits.md
   - Recipes:
       - notebooks/transport.md
+      - notebooks/savings.md
       - notebooks/mixture.md
       - notebooks/reaction_diffusion.md
       - notebooks/riccati.md
