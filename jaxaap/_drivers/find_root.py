@@ -11,9 +11,14 @@ from jax.typing import ArrayLike
 from jaxaap._derivatives.adjoints import Adjoint, Implicit
 from jaxaap._drivers.request import Request, Task, make_request
 from jaxaap._drivers.roots.gauge import Gauge, root_mean_square, sizes_of
-from jaxaap._drivers.roots.moves import FEW_UNKNOWNS
 from jaxaap._drivers.roots.search import search
-from jaxaap._drivers.roots.system import Evaluation, System, count_unknowns, times
+from jaxaap._drivers.roots.system import (
+    FEW_UNKNOWNS,
+    Evaluation,
+    System,
+    count_unknowns,
+    times,
+)
 from jaxaap._drivers.status import Solution, explain_root, report_failure
 from jaxaap._drivers.stepper import Stepper
 from jaxaap._drivers.stopping import MAX_EVALS
@@ -142,7 +147,7 @@ def _as_fixed_point(task: Task) -> Task:
             at = Evaluation(system.example, *system.f(system.example))
             sizes = sizes_of(at.x, root_mean_square(at.x).clip(max=1))
             gauge = Gauge.of(system.slopes(at, sizes), sizes)
-            return system.packed.outward(gauge.relaxation(sizes, is_conserved))
+            return system.packed.outward(gauge.relaxation(at.x, sizes, is_conserved))
 
         f, aux = pure_f(parameters, x)
         return vectors.add(x, times(detached(relaxation), f)), aux

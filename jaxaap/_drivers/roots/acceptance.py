@@ -4,27 +4,43 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxaap._drivers.request import Task
-from jaxaap._drivers.roots.gauge import Gauge, num_probes, root_mean_square
-from jaxaap._drivers.roots.system import Evaluation, System, largest_entry, over
+from jaxaap._drivers.roots.gauge import (
+    Gauge,
+    Site,
+    gauging_cost,
+    num_probes,
+    root_mean_square,
+    sizes_of,
+)
+from jaxaap._drivers.roots.system import (
+    Evaluation,
+    System,
+    largest_entry,
+    over,
+    where_due,
+)
 from jaxaap._drivers.stopping import default_rtol
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing.batching import batch_max
 
 # A root at zero is met within this many eps of the start, or of one if that is less.
 _VANISHING = 4
-# If x has grown, the residual must have fallen to this share.
+# A residual has fallen if it is at most this share of the first.
 _FALL = 0.01
+# A confirming step is so many tolerances long, if that is a small share of x.
+_WIDER, _WIDEST = 16, 0.01
 
 
 class Verdict(NamedTuple):
     passes: Array
     is_accurate: Array
     """Whether it would pass too if each unknown were held to its own size."""
+    fine: Gauge
+    """The gauge of those sizes."""
     cost: Array
 
 
@@ -46,8 +62,11 @@ class Acceptance:
         return jnp.asarray(rtol, self.start.x[0].dtype)
 
     @property
-    def confirming_cost(self) -> int:
-        return self.system.secant_cost * num_probes(self.start.x)
+    def reserve(self) -> Array:
+        """The evaluations to keep for testing where a move ends."""
+        closer = self.system.action_cost * num_probes(self.start.x)
+        cost = gauging_cost(self.system) + closer + self._confirming_cost
+        return (self.rtol > 0) * jnp.int32(cost)
 
     def residual_norm(self, f: Vector) -> Array:
         """Return the norm of f as the caller wrote it, without the scale of x."""
@@ -66,10 +85,10 @@ class Acceptance:
         atol = jnp.asarray(atol, norm.dtype)
         return (norm <= atol) & (atol > 0)
 
-    def least_size(self, x: Vector) -> Array:
+    def least_size(self, x: Vector, is_noisy: Array) -> Array:
         """No unknown counts as smaller than this, so that one may be zero."""
         share = jnp.minimum(_VANISHING * self.system.eps / self.rtol, 1)
-        start = jnp.minimum(root_mean_square(self.start.x), 1)
+        start = jnp.where(is_noisy, 1, jnp.minimum(root_mean_square(self.start.x), 1))
         return jnp.clip(root_mean_square(x), share * start, 1)
 
     def has_underflowed(self, point: Evaluation, gauge: Gauge) -> Array:
@@ -80,29 +99,68 @@ class Acceptance:
         return jnp.asarray(sum(counts)) > 0
 
     def judge(
-        self, point: Evaluation, gauge: Gauge, is_due: Array, budget: Array
+        self, site: Site, is_due: Array, is_noisy: Array, budget: Array
     ) -> Verdict:
-        """Apply the test of `rtol`, if it `is_due`."""
-        is_due &= self.task.request.stop is None
-        error = gauge.error(point.f)
-        has_size = (self.least_size(point.x) > 0) | (error == 0)
-        is_near = is_due & (error <= self.rtol) & has_size
-        is_near &= self._is_earned(point, gauge)
-        widening = largest_entry(over(gauge.sizes, point.x))
-        is_accurate = is_near & (error <= self.rtol / widening)
-        is_doubtful = is_near & ~is_accurate & (budget >= self.confirming_cost)
-        confirm = lambda: is_doubtful & self._holds_across_tolerance(point, gauge)
-        is_confirmed = lax.cond(batch_max(is_doubtful), confirm, lambda: is_doubtful)
-        cost = is_doubtful * jnp.int32(self.confirming_cost)
-        return Verdict(is_accurate | is_confirmed, is_accurate, cost)
+        """Apply the test of `rtol`, if it `is_due`.
+
+        Every unknown counts as at least `least_size`. A point that passes only for
+        that, or by an equation that has hardly fallen, must be confirmed.
+        """
+        point, _, gauge = site
+        error, least = gauge.error(point.f), self.least_size(point.x, is_noisy)
+        is_near = is_due & (error <= self.rtol) & ((least > 0) | (error == 0))
+        is_near &= self._is_earned(point, gauge) | is_noisy
+        is_near &= self.task.request.stop is None
+
+        # A response shrinks at most as the sizes do, which often settles it.
+        is_accurate = error <= self.rtol / largest_entry(over(gauge.sizes, point.x))
+        is_accurate |= error == 0
+        fine_cost = self.system.action_cost * num_probes(point.x)
+        looks_closer = is_near & ~is_accurate & (budget >= fine_cost)
+        sizes = sizes_of(point.x, self.system.eps * least)
+        fine = where_due(looks_closer, lambda: Gauge.of(site.slopes, sizes), gauge)
+        is_accurate |= looks_closer & (fine.error(point.f) <= self.rtol)
+        cost = looks_closer * jnp.int32(fine_cost)
+
+        is_plain = is_accurate & self._has_every_row_fallen(point)
+        is_doubtful = is_near & ~is_plain & (budget - cost >= self._confirming_cost)
+        passed = vectors.select(is_accurate, fine, gauge)
+        confirm = lambda: self._holds_across_tolerance(point, passed, fine)
+        passes = where_due(is_doubtful, confirm, is_near & is_plain)
+        cost += is_doubtful * jnp.int32(self._confirming_cost)
+        return Verdict(passes, is_accurate, fine, cost)
+
+    @property
+    def _confirming_cost(self) -> int:
+        return self.system.secant_cost * num_probes(self.start.x)
 
     def _is_earned(self, point: Evaluation, gauge: Gauge) -> Array:
-        """A tolerance that has grown with x proves nothing, as for sin(x) + 2."""
+        """A tolerance that has grown with x proves nothing, unless f has fallen."""
         has_fallen = gauge.error(point.f) <= _FALL * gauge.error(self.start.f)
         return has_fallen | (vectors.norm(point.x) <= 2 * vectors.norm(self.start.x))
 
-    def _holds_across_tolerance(self, point: Evaluation, gauge: Gauge) -> Array:
-        """A slope may not last: that of sqrt(x) + 1 near zero promises a root."""
-        share = jnp.maximum(self.rtol, default_rtol(self.system.eps))
-        secants = self.system.secants(point, gauge.sizes, share)
-        return Gauge.of(secants, gauge.sizes).error(point.f) <= 2 * share
+    def _has_every_row_fallen(self, point: Evaluation) -> Array:
+        rows = zip(point.f, self.start.f, strict=True)
+        return largest_entry([jnp.abs(f) > _FALL * jnp.abs(f0) for f, f0 in rows]) == 0
+
+    def _holds_across_tolerance(
+        self, point: Evaluation, gauge: Gauge, fine: Gauge
+    ) -> Array:
+        """Whether real steps move f as its slopes promise.
+
+        They fall short beside a pole, for sqrt(x) + 1 near zero, and for sin(x) + 2 far
+        out. They go far beyond for 1e14 * x**2 + 1, whose valley is narrower than they.
+        """
+        tolerance = jnp.maximum(self.rtol, default_rtol(self.system.eps))
+        share = jnp.maximum(jnp.minimum(_WIDER * tolerance, _WIDEST), tolerance)
+        real = Gauge.of(self.system.secants(point, gauge.sizes, share), gauge.sizes)
+        holds = real.error(point.f) <= 2 * tolerance
+        if not self.system.is_small:  # Among many equations, some have a kink nearby.
+            return holds
+        responses = (real.responses, gauge.responses, fine.responses)
+        in_valley = [
+            (r > 4 * g)
+            & (jnp.abs(f) > jnp.maximum(_FALL * jnp.abs(f0), tolerance * own))
+            for f, f0, r, g, own in zip(point.f, self.start.f, *responses, strict=True)
+        ]
+        return holds & (largest_entry(in_valley) == 0)

@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._drivers.roots.system import Slopes, System, count_unknowns, over, times
+from jaxaap._drivers.roots.system import (
+    Evaluation,
+    Slopes,
+    System,
+    count_unknowns,
+    over,
+    times,
+)
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.meshes import varying_like
@@ -52,7 +59,7 @@ class Gauge(NamedTuple):
         ]
         return root_mean_square(shares)
 
-    def relaxation(self, f: Vector, is_uniform: bool) -> Vector:
+    def relaxation(self, x: Vector, f: Vector, is_uniform: bool) -> Vector:
         """Return the diagonal W for which x + W f is a step of about the right size."""
         known = list(map(_is_known, self.responses))
         logs = [
@@ -72,7 +79,19 @@ class Gauge(NamedTuple):
             excess = [jnp.zeros_like(u) + strongest for u in excess]
         limit = -math.log(jnp.finfo(typical.dtype).tiny)
         weights = [jnp.exp(-jnp.clip(typical + u, -limit, limit)) for u in excess]
-        return [jnp.where(self.trace > 0, -w, w) for w in weights]
+        # Without a slope the step leads towards zero, or up from there.
+        guess = vectors.dot(*([jnp.sign(u) for u in v] for v in (x, f)))
+        guess = jnp.where(guess == 0, -sum(jnp.sign(u).sum() for u in f), guess)
+        is_rising = jnp.where(self.trace == 0, guess, self.trace) > 0
+        return [jnp.where(is_rising, -w, w) for w in weights]
+
+
+class Site(NamedTuple):
+    """A point, and what is known of f around it."""
+
+    point: Evaluation
+    slopes: Slopes
+    gauge: Gauge
 
 
 def num_probes(x: Vector) -> int:

@@ -26,10 +26,9 @@ from jaxaap._methods.default import without_preference
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
 
-# Up to this many unknowns, GMRES may span the whole space. Beyond, it restarts.
-FEW_UNKNOWNS, _RESTART = 128, 30
+_RESTART = 30
 _FORCING = 1e-6
-_TRIALS = 8
+_TRIALS, _LONG = 8, 1024.0
 # After a failed trial, no unknown moves by more than this many times its size.
 _FARTHEST = 10.0
 # Where Newton's steps are exact, `Auto` gives way to them after a short run.
@@ -46,6 +45,8 @@ class Move(NamedTuple):
     num_steps: Array
     is_promising: Array
     """Whether another run of the method is worth making."""
+    is_noisy: Array
+    """Whether f follows its slopes over a long step, but over no short one."""
 
 
 class _Trial(NamedTuple):
@@ -67,7 +68,9 @@ class Moves:
 
     def stay(self) -> Move:
         one, zero = jnp.ones((), self.at.x[0].dtype), jnp.int32(0)
-        return varying_like(Move(self.at, one, zero, zero, zero > 0), self.at.x)
+        return varying_like(
+            Move(self.at, one, zero, zero, zero > 0, zero > 0), self.at.x
+        )
 
     def downhill(self) -> "Moves":
         """Turn the plain step to where the objective falls, if there is one."""
@@ -84,41 +87,51 @@ class Moves:
         system, at, acceptance = self.system, self.at, self.acceptance
         inward, outward = system.packed
         method = without_preference(system.stepper.method)
-        is_few = count_unknowns(at.x) <= FEW_UNKNOWNS
+        is_auto, is_few = isinstance(method, Auto), system.is_small
         patience = _PATIENCE + 2 * method._evals_per_step(at.x)
-        if isinstance(method, Auto):
-            longest = _SHORT_RUN if is_few else jnp.maximum(budget // 2, _SHORT_RUN)
-            budget = jnp.minimum(budget, longest)
-            patience = _SHORT_PATIENCE if is_few else patience
+        if is_auto and is_few:
+            budget, patience = jnp.minimum(budget, _SHORT_RUN), _SHORT_PATIENCE
+        elif is_auto:
+            budget = jnp.minimum(budget, jnp.maximum(3 * (budget // 4), _SHORT_RUN))
+        # Given a residual, `Auto` mixes at every step, which suits few unknowns. Given
+        # a map, it alternates, and solves a large system in a third of the evaluations.
+        as_map = is_auto and not is_few
 
-        def weighted(f: Vector, aux: Any) -> tuple[Vector, Any]:
-            return outward(times(self.relaxation, f)), (f, aux)
+        def g(x: Vector) -> tuple[Vector, Any]:
+            f, aux = system.f(inward(x))
+            step = outward(times(self.relaxation, f))
+            output = system.stepper.feasible(vectors.add(x, step)) if as_map else step
+            return output, (f, aux)
 
         def stop(x: Vector, _: Vector, extra: Any) -> Array:
             return acceptance.passes_outright(Evaluation(inward(x), *extra))
 
-        first = weighted(at.f, at.aux)
-        norm = vectors.norm(first[0])
+        step = times(self.relaxation, at.f)
+        norm = vectors.norm(step)
         # The last run thought that it had arrived, so this one must go well beyond.
         cap = jnp.where(is_first, jnp.inf, norm / 16)
-        criteria = Criteria(None, None, budget + 1, cap, patience=patience)
+        criteria = Criteria(None, None, budget + (not as_map), cap, patience=patience)
         if not acceptance.is_default:
             criteria = criteria._replace(rtol=acceptance.rtol / 4)
         solution = run_to_tolerance(
-            lambda x: weighted(*system.f(inward(x))),
+            g,
             outward(at.x),
             replace(system.stepper, method=method),
             criteria,
-            stop=None if acceptance.is_default else stop,
-            at_root_start=first,
+            stop=stop if as_map or not acceptance.is_default else None,
+            at_root_start=None if as_map else (outward(step), (at.f, at.aux)),
         )
-        left = jnp.where(norm > 0, solution.residual_norm / norm, 1)
-        is_fit = not (is_few and isinstance(method, Auto))
-        is_promising = solution.success & is_first
-        is_promising |= (left <= 0.5) & (solution.success | is_fit)
         point = Evaluation(inward(solution.value), *solution.aux)
-        cost = solution.num_evals - 1
-        return Move(point, left, cost, solution.num_steps, is_promising)
+        left = vectors.norm(times(self.relaxation, point.f)) * vectors.reciprocal(norm)
+        is_promising = solution.success & is_first
+        is_promising |= (left <= 0.5) & (solution.success | (not (is_auto and is_few)))
+        return self.stay()._replace(
+            point=point,
+            left=left,
+            cost=solution.num_evals - (not as_map),
+            num_steps=solution.num_steps,
+            is_promising=is_promising,
+        )
 
     def newton_step(
         self, slopes: Slopes, length: Array, may_rise: Array, budget: Array
@@ -134,29 +147,37 @@ class Moves:
         p, num_actions = gmres(
             lambda v: times(weights, slopes(times(sizes, v))),
             vectors.scale(residual, -1.0),
-            int(unknowns) if unknowns <= FEW_UNKNOWNS else _RESTART,
+            int(unknowns) if system.is_small else _RESTART,
             _FORCING,
             (budget - 1) // system.action_cost,
         )
         # Where the Jacobian shows no way, as when it is zero, the plain step is taken.
         p = vectors.select(vectors.norm(p) > 0, p, residual)
         spent = num_actions * system.action_cost
-        limit = jnp.minimum(budget, spent + _TRIALS)
+        # If no trial helps, a long step tells whether noise is to blame.
+        last = spent + _TRIALS
+        limit = jnp.minimum(budget, last + 1)
 
         def attempt(trial: _Trial) -> _Trial:
-            point = system.evaluate(vectors.add(at.x, times(sizes, p), trial.length))
-            left = vectors.norm(times(weights, point.f)) / norm
-            helps = left < jnp.where(may_rise, jnp.inf, 1 - 1e-4 * trial.length)
-            helps &= jnp.isfinite(vectors.norm(point.x))
+            is_long = trial.move.cost == last
+            length = jnp.where(is_long, _LONG, trial.length)
+            point = system.evaluate(vectors.add(at.x, times(sizes, p), length))
+            new = times(weights, point.f)
+            left = vectors.norm(new) / norm
+            helps = left < jnp.where(may_rise, jnp.inf, 1 - 1e-4 * length)
+            helps &= jnp.isfinite(vectors.norm(point.x)) & ~is_long
             helps &= ~system.is_worse(point.x, at.x)
-            move = trial.move._replace(cost=trial.move.cost + trial.goes_on)
+            miss = vectors.norm(vectors.add(new, residual, length - 1))
+            move = trial.move._replace(
+                cost=trial.move.cost + 1, is_noisy=is_long & (2 * miss < length * norm)
+            )
             taken = move._replace(point=point, left=left, num_steps=jnp.int32(1))
             following = _Trial(
-                vectors.select(trial.goes_on & helps, taken, move),
-                jnp.minimum(_shorter(trial.length, left), _FARTHEST / largest_entry(p)),
-                trial.goes_on & ~helps & (move.cost < limit),
+                vectors.select(helps, taken, move),
+                jnp.minimum(_shorter(length, left), _FARTHEST / largest_entry(p)),
+                ~helps & (move.cost < limit),
             )
-            return varying_like(following, at.x)
+            return varying_like(vectors.select(trial.goes_on, following, trial), at.x)
 
         first = _Trial(self.stay()._replace(cost=spent), length, spent < limit)
         goes_on = lambda trial: batch_max(trial.goes_on)
@@ -166,4 +187,5 @@ class Moves:
 def _shorter(length: Array, left: Array) -> Array:
     """Return where a parabola through the squared residuals is least, within bounds."""
     share = length / (jnp.square(left) - 1 + 2 * length)
+    share = jnp.where(jnp.isfinite(left), share, length / 2)
     return length * jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)

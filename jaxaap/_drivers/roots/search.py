@@ -5,7 +5,6 @@ Newton-GMRES: guarded ones from where it ended, and then bold ones from the star
 can cross the ridge around a local minimum of the residual.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,9 +15,9 @@ from jax import Array, lax
 from jaxaap._drivers.progress import show_figures
 from jaxaap._drivers.request import Task
 from jaxaap._drivers.roots.acceptance import Acceptance
-from jaxaap._drivers.roots.gauge import Gauge, gauging_cost, sizes_of
+from jaxaap._drivers.roots.gauge import Gauge, Site, gauging_cost, sizes_of
 from jaxaap._drivers.roots.moves import Move, Moves
-from jaxaap._drivers.roots.system import Evaluation, Slopes, System
+from jaxaap._drivers.roots.system import Evaluation, System, where_due
 from jaxaap._drivers.status import Solution, Status
 from jaxaap._drivers.stopping import RUNNING, as_count, default_rtol
 from jaxaap._linalg import vectors
@@ -33,7 +32,7 @@ METHOD, GUARDED, BOLD, POLISHING = map(np.int32, range(4))
 # Newton's steps that may pass before the residual halves.
 _GUARDED_PATIENCE, _BOLD_PATIENCE = 6, 50
 # Polishing may cost this much, or half of all before it if that is more.
-_POLISHING_COST = 60
+_POLISHING_COST = 100
 _SHORTEST = 1 / 16
 
 
@@ -45,13 +44,14 @@ class _Course(NamedTuple):
     """The moves since then."""
     is_exhausted: Array
     """Whether the stage has nothing more to offer."""
+    is_noisy: Array
     length: Array
     """The share of Newton's step to try first."""
 
     @classmethod
     def begin(cls, stage: Array | np.int32, dtype: np.dtype) -> "_Course":
-        one = jnp.ones((), dtype)
-        return cls(jnp.int32(stage), one, jnp.int32(0), jnp.array(False), one)
+        one, no = jnp.ones((), dtype), jnp.array(False)
+        return cls(jnp.int32(stage), one, jnp.int32(0), no, no, one)
 
     def after(self, move: Move) -> "_Course":
         level = self.level * move.left
@@ -63,6 +63,7 @@ class _Course(NamedTuple):
             level=jnp.where(has_halved, 1, level),
             num_idle=num_idle,
             is_exhausted=jnp.where(self.stage == METHOD, ~move.is_promising, is_stuck),
+            is_noisy=move.is_noisy & (self.stage == GUARDED),
         )
 
 
@@ -153,18 +154,17 @@ class _Search:
 
     def _round(self, state: _State) -> _State:
         point, cost = state.point, gauging_cost(self.system)
-        least = self.acceptance.least_size(point.x)
+        least = self.acceptance.least_size(point.x, state.course.is_noisy)
         least *= jnp.where(state.course.stage == POLISHING, self.system.eps, 1)
         sizes = sizes_of(point.x, least)
         slopes = self.system.slopes(point, sizes)
-        gauge = Gauge.of(slopes, sizes)
+        site = Site(point, slopes, Gauge.of(slopes, sizes))
         state = state._replace(num_evals=state.num_evals + cost)
 
-        state, has_retreated = self._retreat(state, gauge)
-        state, has_passed = self._test(state, gauge, ~has_retreated)
-        state, has_restarted = self._change_stage(state, gauge)
-        is_gauged = ~(has_retreated | has_passed | has_restarted)
-        state = self._move(state, gauge, slopes, is_gauged)
+        state, has_retreated = self._retreat(state, site.gauge)
+        state, site = self._test(state, site, ~has_retreated)
+        state, has_restarted = self._change_stage(state, site.gauge)
+        state = self._move(state, site, ~(has_retreated | has_restarted))
         return state.ended(state.budget < cost, Status.MAX_EVALS)
 
     def _retreat(self, state: _State, gauge: Gauge) -> tuple[_State, Array]:
@@ -177,36 +177,41 @@ class _Search:
         retreated = state._replace(point=state.origin, course=course)
         return vectors.select(is_flat, retreated, state), is_flat
 
-    def _test(self, state: _State, gauge: Gauge, is_due: Array) -> tuple[_State, Array]:
-        acceptance, error = self.acceptance, gauge.error(state.point.f)
+    def _test(self, state: _State, site: Site, is_due: Array) -> tuple[_State, Site]:
+        """Take note of a success. Return the site as the next move is to see it."""
+        acceptance, error = self.acceptance, site.gauge.error(site.point.f)
         is_polishing = state.course.stage == POLISHING
         state = self._keep_best(state, ~is_polishing)
         state = state.ended(is_polishing & (error <= acceptance.rtol), Status.CONVERGED)
         if acceptance.is_default:  # A warm start moves, unless it is right to rounding.
-            is_last = state.budget < self._reserve + self._cheapest_move
-            is_due &= state.has_moved | (error <= self.system.eps / 2) | is_last
+            is_exact = error <= self.system.eps / 2
+            is_due &= state.has_moved | is_exact | self._is_spent(state)
         is_due &= ~is_polishing
-        verdict = acceptance.judge(state.point, gauge, is_due, state.budget)
+        verdict = acceptance.judge(site, is_due, state.course.is_noisy, state.budget)
         state = state._replace(num_evals=state.num_evals + verdict.cost)
 
         allowance = jnp.maximum(state.num_evals // 2, _POLISHING_COST)
         passed = state._replace(
-            best=state.point,
-            gauge=gauge,
+            best=site.point,
+            gauge=site.gauge,
             course=_Course.begin(POLISHING, error.dtype),
             max_evals=state.num_evals + jnp.minimum(allowance, state.budget),
         )
         polishes = acceptance.is_default and self._is_auto
-        passed = passed.ended(verdict.is_accurate | (not polishes), Status.CONVERGED)
-        return vectors.select(verdict.passes, passed, state), verdict.passes
+        is_final = verdict.is_accurate | state.course.is_noisy | (not polishes)
+        state, gauge = vectors.select(
+            verdict.passes,
+            (passed.ended(is_final, Status.CONVERGED), verdict.fine),
+            (state, site.gauge),
+        )
+        return state, site._replace(gauge=gauge)
 
     def _change_stage(self, state: _State, gauge: Gauge) -> tuple[_State, Array]:
         """Leave a stage that is exhausted. Also tell if that goes back to the start."""
         course, error = state.course, gauge.error(state.point.f)
-        is_spent = state.budget < self._reserve + self._cheapest_move
         is_rounding = error <= default_rtol(self.system.eps) / 4
         is_last = (course.stage >= BOLD) | ((course.stage == GUARDED) & is_rounding)
-        state = state.ended(is_spent, Status.MAX_EVALS).ended(
+        state = state.ended(self._is_spent(state), Status.MAX_EVALS).ended(
             course.is_exhausted & (is_last | (not self._is_auto)), Status.STALLED
         )
         changes = course.is_exhausted & state.is_running
@@ -217,23 +222,21 @@ class _Search:
             course=vectors.select(changes, following, course),
         ), restarts
 
-    def _move(
-        self, state: _State, gauge: Gauge, slopes: Slopes, is_due: Array
-    ) -> _State:
-        point, course, acceptance = state.point, state.course, self.acceptance
+    def _move(self, state: _State, site: Site, is_due: Array) -> _State:
+        (point, slopes, gauge), course, acceptance = site, state.course, self.acceptance
         is_due &= state.is_running
         is_conserved = getattr(self.task.request.get_adjoint(), "conserved", False)
-        relaxation = gauge.relaxation(point.f, is_uniform=is_conserved)
+        relaxation = gauge.relaxation(point.x, point.f, is_uniform=is_conserved)
         moves = Moves(self.system, acceptance, point, gauge.sizes, relaxation)
-        moves, budget = moves.downhill(), state.budget - self._reserve
+        moves, budget = moves.downhill(), state.budget - acceptance.reserve
 
         runs = is_due & (course.stage == METHOD)
         run = lambda: moves.run(runs * budget, ~state.has_moved)
-        move = _if_any(runs, run, moves.stay())
+        move = where_due(runs, run, moves.stay())
         if self._is_auto:
             steps, may_rise = is_due & ~runs, course.stage == BOLD
             settings = (slopes, course.length, may_rise, steps * budget)
-            move = _if_any(steps, lambda: moves.newton_step(*settings), move)
+            move = where_due(steps, lambda: moves.newton_step(*settings), move)
 
         passes = acceptance.passes_outright(move.point)
         is_polishing = course.stage == POLISHING
@@ -270,18 +273,6 @@ class _Search:
     def _is_auto(self) -> bool:
         return isinstance(self.system.stepper.method, Auto)
 
-    @property
-    def _reserve(self) -> Array:
-        """The evaluations that a move leaves for testing where it ends."""
-        cost = gauging_cost(self.system) + self.acceptance.confirming_cost
-        return (self.acceptance.rtol > 0) * jnp.int32(cost)
-
-    @property
-    def _cheapest_move(self) -> int:
-        return self.system.stepper.method._evals_per_step(self.system.example)
-
-
-def _if_any(is_due: Array, make: Callable[[], Move], otherwise: Move) -> Move:
-    """Make a move where it is due. A batch skips one that no member needs."""
-    made = lambda: vectors.select(is_due, make(), otherwise)
-    return lax.cond(batch_max(is_due), made, lambda: otherwise)
+    def _is_spent(self, state: _State) -> Array:
+        cheapest = self.system.stepper.method._evals_per_step(self.system.example)
+        return state.budget < self.acceptance.reserve + cheapest

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import primitives
 
 from jaxaap._blocks.sweep import Map
@@ -18,7 +18,13 @@ from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.closures import equations
+
+Tree = TypeVar("Tree")
+
+# Up to this many unknowns, GMRES may span the whole space.
+FEW_UNKNOWNS = 128
 
 
 class Evaluation(NamedTuple):
@@ -49,6 +55,10 @@ class System:
     @property
     def eps(self) -> float:
         return self.stepper.space.eps
+
+    @property
+    def is_small(self) -> bool:
+        return count_unknowns(self.example) <= FEW_UNKNOWNS
 
     def to_tree(self, x: Vector) -> PyTree:
         return self.stepper.space.to_tree(self.packed.outward(x))
@@ -109,6 +119,12 @@ class System:
         except Exception:  # Each primitive has its own way of refusing.
             return False
         return primitives.custom_lin_p not in used
+
+
+def where_due(is_due: Array, make: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Call `make` where it is due. A batch skips it if no member needs it."""
+    made = lambda: vectors.select(is_due, make(), otherwise)
+    return lax.cond(batch_max(is_due), made, lambda: otherwise)
 
 
 def count_unknowns(x: Vector) -> float:
