@@ -164,7 +164,10 @@ class Moves:
             point = system.evaluate(vectors.add(at.x, times(sizes, p), length))
             new = times(weights, point.f)
             left = vectors.norm(new) / norm
-            helps = left < jnp.where(may_rise, jnp.inf, 1 - 1e-4 * length)
+            # If the residual has turned round, a shorter step promises much more.
+            has_turned = vectors.dot(new, residual) < -0.9 * left * norm**2
+            needed = jnp.where(has_turned, 0.9, 1 - 1e-4 * length)
+            helps = left < jnp.where(may_rise, jnp.inf, needed)
             helps &= jnp.isfinite(vectors.norm(point.x)) & ~is_long
             helps &= ~system.is_worse(point.x, at.x)
             miss = vectors.norm(vectors.add(new, residual, length - 1))

@@ -30,7 +30,7 @@ from jaxaap._tracing.meshes import varying_like
 METHOD, GUARDED, BOLD, POLISHING = map(np.int32, range(4))
 
 # Newton's steps that may pass before the residual halves.
-_GUARDED_PATIENCE, _BOLD_PATIENCE = 6, 50
+_GUARDED_PATIENCE, _BOLD_PATIENCE = 12, 50
 # Polishing may cost this much, or half of all before it if that is more.
 _POLISHING_COST = 100
 _SHORTEST = 1 / 16
