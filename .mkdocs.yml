@@ -13,6 +13,7 @@ nav:
   - notebooks/quickstart.md
   - Guide:
       - solving.md
+      - roots.md
       - choosing.md
       - differentiation.md
       - batching.md
