@@ -1,5 +1,6 @@
 """Our methods as Optimistix solvers. This is an extra."""
 
 from jaxaap.interop._optimistix.fixed_point import FixedPointSolver
+from jaxaap.interop._optimistix.root_finder import RootFinder
 
-__all__ = ["FixedPointSolver"]
+__all__ = ["FixedPointSolver", "RootFinder"]

@@ -1,5 +1,6 @@
-"""Our methods inside `optimistix.fixed_point`."""
+"""Our methods inside Optimistix and diffrax."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +8,10 @@ import optimistix as optx
 import pytest
 from catalogue import METHODS, methods
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 
 import jaxaap
-from jaxaap.interop.optimistix import FixedPointSolver
+from jaxaap.interop.optimistix import FixedPointSolver, RootFinder
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.normal(size=(12, 12)) / 4
@@ -27,6 +29,11 @@ def test_the_value_meets_the_tolerance(method):
     solver = FixedPointSolver(rtol=1e-9, atol=1e-10, method=method)
     y = optx.fixed_point(layer, solver, START, BIAS).value
     assert (abs(layer(y, BIAS) - y) < 1e-10 + 1e-9 * abs(y)).all()
+
+
+def test_the_default_ends_where_plain_iteration_ends():
+    solution = optx.fixed_point(lambda m, _: jnp.tanh(1.5 * m), SOLVER, 0.1)
+    assert solution.value == pytest.approx(0.85856, abs=1e-5)
 
 
 def test_the_steps_are_those_of_iterate():
@@ -110,8 +117,83 @@ def test_a_root_problem_is_refused():
         optx.root_find(lambda y, _: jnp.cos(y) - y, SOLVER, jnp.array(1.0))
 
 
-def test_misuse_is_named():
+@jax.jit
+def root_of(index, factor, start, lower):
+    equations = [
+        lambda y: jnp.cos(y) - y,
+        lambda y: (y + 2) * (y - 3),
+        lambda y: y * y + 1,
+        lambda y: y * jnp.nan,
+    ]
+    fn = lambda y, _: (factor * jax.lax.switch(index, equations, y), 2 * y)
+    solver, options = RootFinder(1e-8, 1e-8), {"lower": lower}
+    return optx.root_find(fn, solver, start, None, options, has_aux=True, throw=False)
+
+
+@pytest.mark.parametrize("factor", [1.0, -1.0, 1e-12, 1e12])
+def test_a_root_is_found_in_any_sign_and_units(factor):
+    solution = root_of(0, factor, 1.0, -np.inf)
+    assert solution.result == optx.RESULTS.successful
+    assert solution.value == pytest.approx(0.7390851332, abs=2e-8)
+    assert solution.aux == 2 * solution.value
+
+
+def test_a_warm_start_within_the_tolerance_moves_to_the_root():
+    assert root_of(1, 1e-3, 3 + 1e-9, -np.inf).value == pytest.approx(3, abs=1e-11)
+
+
+def test_a_bound_chooses_the_root():
+    assert root_of(1, 1.0, -5.0, -np.inf).value == pytest.approx(-2)
+    assert root_of(1, 1.0, -5.0, 1.0).value == pytest.approx(3)
+
+
+def test_no_root_is_a_failure_however_small_the_residual():
+    assert root_of(2, 1e-12, 1.0, -np.inf).result == optx.RESULTS.nonlinear_divergence
+    assert root_of(3, 1.0, 1.0, -np.inf).result == optx.RESULTS.nonfinite
+
+
+def robertson(t, y, rate):
+    slow, fast = rate * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    return [-slow, slow - fast, fast]
+
+
+def by_radau(rate):
+    tolerances = {"rtol": 1e-11, "atol": 1e-14}
+    ends = solve_ivp(robertson, (0, 40), [1, 0, 0], "Radau", args=(rate,), **tolerances)
+    return ends.y[:, -1]
+
+
+def by_diffrax(rate, kind, rtol):
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda *args: jnp.stack(robertson(*args))),
+        kind(root_finder=diffrax.with_stepsize_controller_tols(RootFinder)()),
+        t0=0.0,
+        t1=40.0,
+        dt0=1e-4,
+        y0=jnp.array([1.0, 0, 0]),
+        args=rate,
+        stepsize_controller=diffrax.PIDController(rtol, 1e-4 * rtol),
+    ).ys[0]
+
+
+def test_kvaerno5_follows_radau_on_a_stiff_reaction():
+    assert_allclose(by_diffrax(0.04, diffrax.Kvaerno5, 1e-8), by_radau(0.04), rtol=1e-6)
+
+
+def test_implicit_euler_and_its_gradient_follow_radau():
+    def remaining(rate):
+        y = by_diffrax(rate, diffrax.ImplicitEuler, 1e-5)
+        return y[0], y
+
+    slope, y = jax.grad(remaining, has_aux=True)(0.04)
+    assert_allclose(y, by_radau(0.04), rtol=3e-3)
+    expected = (by_radau(0.04001) - by_radau(0.03999))[0] / 2e-5
+    assert slope == pytest.approx(expected, rel=3e-3)
+
+
+@pytest.mark.parametrize("kind", [FixedPointSolver, RootFinder])
+def test_misuse_is_named(kind):
     with pytest.raises(TypeError, match="method by name"):
-        FixedPointSolver(1e-6, 1e-6, jaxaap.AAP())
+        kind(1e-6, 1e-6, jaxaap.AAP())
     with pytest.raises(ValueError, match="atol must be at least 0"):
-        FixedPointSolver(1e-6, -1.0)
+        kind(1e-6, -1.0)

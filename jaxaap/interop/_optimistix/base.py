@@ -2,6 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
+from jax import Array
+
 from jaxaap import Method
 from jaxaap._extras import import_extra
 
@@ -10,7 +14,7 @@ if TYPE_CHECKING:
 else:
     optx = import_extra("optimistix", "optimistix")
 
-__all__ = ["check_settings", "optx"]
+__all__ = ["check_settings", "is_within_tolerance", "optx"]
 
 
 def check_settings(solver: Any) -> None:
@@ -20,3 +24,12 @@ def check_settings(solver: Any) -> None:
     for name, value in [("rtol", solver.rtol), ("atol", solver.atol)]:
         if isinstance(value, int | float) and not value >= 0:
             raise ValueError(f"{name} must be at least 0, not {value}.")
+
+
+def is_within_tolerance(solver: Any, residual: Any, y: Any) -> Array:
+    def relative(f: Array, y: Array) -> Array:
+        tolerance = solver.atol + solver.rtol * jnp.abs(y)
+        return jnp.where(f == 0, 0, jnp.abs(f) / tolerance)
+
+    with jax.numpy_dtype_promotion("standard"):
+        return solver.norm(jax.tree.map(relative, residual, y)) < 1

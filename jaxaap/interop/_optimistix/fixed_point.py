@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxaap import Method, NewtonGMRES, iterate, mixer_init, mixer_update
-from jaxaap.interop._optimistix.base import check_settings, optx
+from jaxaap import Auto, Method, NewtonGMRES, iterate, mixer_init, mixer_update
+from jaxaap.interop._optimistix.base import check_settings, is_within_tolerance, optx
 
 # A warm start may lie within the tolerance, and a time step from it would never move.
 # So each leaf's residual must first fall to this share, but only in the first steps.
@@ -44,7 +44,7 @@ class FixedPointSolver(optx.AbstractFixedPointSolver):
         rtol: The relative tolerance.
         atol: The absolute tolerance.
         norm: A function from a pytree to a scalar, such as `optimistix.two_norm`.
-        method: Any method. None is as in `mixer_init`.
+        method: Any method. The default is `Auto()`, which prefers a stable fixed point.
 
     Examples:
         >>> import optimistix
@@ -63,6 +63,10 @@ class FixedPointSolver(optx.AbstractFixedPointSolver):
     def __check_init__(self) -> None:
         check_settings(self)
 
+    @property
+    def _method(self) -> Method:
+        return Auto() if self.method is None else self.method
+
     def init(
         self,
         fn: Callable,
@@ -75,7 +79,7 @@ class FixedPointSolver(optx.AbstractFixedPointSolver):
     ) -> _State:
         _refuse_root_find()
         is_newton = isinstance(self.method, NewtonGMRES)
-        mixer = None if is_newton else mixer_init(self.method, y)
+        mixer = None if is_newton else mixer_init(self._method, y)
         size, no = _largest(y), jnp.array(False)
         milestone, peaks = jnp.full_like(size, jnp.inf), jnp.zeros_like(_peaks(y))
         return _State(mixer, no, milestone, size, no, jnp.int32(0), peaks)
@@ -94,20 +98,15 @@ class FixedPointSolver(optx.AbstractFixedPointSolver):
             g = lambda y: fn(y, args)[0]
             y_next, mixer = iterate(g, y, method=self.method, num_steps=1).value, None
         else:
-            y_next, mixer = mixer_update(self.method, y, image, state.mixer)
+            y_next, mixer = mixer_update(self._method, y, image, state.mixer)
         state = self._judge(*jax.lax.stop_gradient((y, image)), state)
         # The answer is the point that passed the test, and that aux belongs to.
         y_next = optax.tree.where(state.converged, y, y_next)
         return y_next, state._replace(mixer=mixer), aux
 
     def _judge(self, y: Any, image: Any, state: _State) -> _State:
-        def relative(f: Array, y: Array) -> Array:
-            tolerance = self.atol + self.rtol * jnp.abs(y)
-            return jnp.where(f == 0, 0, jnp.abs(f) / tolerance)
-
         residual, size = optax.tree.sub(image, y), _largest(y)
-        with jax.numpy_dtype_promotion("standard"):
-            is_small = self.norm(jax.tree.map(relative, residual, y)) < 1
+        is_small = is_within_tolerance(self, residual, y)
         level = jnp.maximum(_largest(residual), jnp.finfo(size.dtype).eps * size)
         has_halved = level <= state.milestone / 2
         milestone = jnp.where(has_halved, level, state.milestone)
