@@ -38,16 +38,17 @@ def methods(m):
         "AA": jaxaap.Anderson(m),
         "resAA": jaxaap.RestartedAnderson(m),
         "AAP": jaxaap.AAP(m),
-        OURS: None,
+        OURS: jaxaap.Auto(),
     }
 
 
-def follow(problem, method, evaluations, record=lambda x: x, project=None):
+def follow(problem, method, evaluations, record=lambda x: x, **options):
     """`record(x)` at the start and after each of the first `evaluations`."""
 
     def run(num_steps):
-        options = {"num_steps": num_steps, "record": record, "project": project}
-        return jaxaap.iterate(*problem, method, **options).records
+        return jaxaap.iterate(
+            *problem, method, num_steps=num_steps, record=record, **options
+        ).records
 
     per_step = len(jax.eval_shape(lambda: run(1)))
     return run(evaluations // per_step + 1)[: evaluations + 1]
@@ -109,15 +110,17 @@ def q_factors(problem, x0, m, num_steps, goal):
     return norms[1:] / norms[:-1]
 
 
-def nmf_misfits(matrix, starts, method, evaluations):
+def nmf_misfits(matrix, starts, method, evaluations, with_objective=False):
     """The relative misfit at every evaluation, with one row for each start."""
 
-    def misfit(factors):
+    def misfit(factors, matrix=matrix):
         w, h = factors
         return jnp.linalg.norm(matrix - w @ h) / jnp.linalg.norm(matrix)
 
     def run(w0):
         problem = problems.nmf(matrix, w0)
-        return follow(problem, method, evaluations, misfit, problems.nonnegative)
+        objective = misfit if with_objective else None
+        options = {"project": problems.nonnegative, "objective": objective}
+        return follow(problem, method, evaluations, misfit, **options)
 
     return np.asarray(jax.jit(jax.vmap(run))(starts))
