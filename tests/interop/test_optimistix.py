@@ -124,6 +124,7 @@ def root_of(index, factor, start, lower):
         lambda y: (y + 2) * (y - 3),
         lambda y: y * y + 1,
         lambda y: y * jnp.nan,
+        jnp.exp,
     ]
     fn = lambda y, _: (factor * jax.lax.switch(index, equations, y), 2 * y)
     solver, options = RootFinder(1e-8, 1e-8), {"lower": lower}
@@ -150,6 +151,16 @@ def test_a_bound_chooses_the_root():
 def test_no_root_is_a_failure_however_small_the_residual():
     assert root_of(2, 1e-12, 1.0, -np.inf).result == optx.RESULTS.nonlinear_divergence
     assert root_of(3, 1.0, 1.0, -np.inf).result == optx.RESULTS.nonfinite
+    assert root_of(4, 1.0, 1.0, -np.inf).result != optx.RESULTS.successful
+
+
+def test_fixed_steps_go_on_at_a_steady_state_where_each_is_mere_rounding():
+    slope = lambda t, y, _: 50 * (jnp.cos(y[::-1] * np.float32([1, 0.7, 0.3])) - y)
+    solver = diffrax.ImplicitEuler(root_finder=RootFinder(1e-4, 1e-6))
+    with jax.enable_x64(False):
+        term = diffrax.ODETerm(slope)
+        y = diffrax.diffeqsolve(term, solver, 0.0, 10.0, 0.1, jnp.zeros(3)).ys[0]
+        assert_allclose(slope(0, y, None), 0, atol=5e-5)
 
 
 def robertson(t, y, rate):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxaap import Method, Solution, Status, find_root
@@ -15,12 +16,17 @@ from jaxaap.interop._optimistix.base import check_settings, is_within_tolerance,
 _TIGHTER = 1e-3
 # Nothing tighter is asked than this, in units of eps.
 _ROUNDING = 8
+# The evaluations for moving a start that is within the tolerance already.
+_WARM_BUDGET = 40
 
 
 class _State(NamedTuple):
+    is_first: Array
     tightening: Array
-    has_passed: Array
-    """Whether a step has found a root, which later steps only refine."""
+    is_root: Array
+    """Whether y is a root, which later steps only refine."""
+    is_close: Array
+    """Whether its residual is within the tolerance too."""
     has_moved: Array
     has_ended: Array
     status: Array
@@ -29,10 +35,10 @@ class _State(NamedTuple):
 class RootFinder(optx.AbstractRootFinder):
     """`jaxaap.find_root` as an Optimistix solver. It forms no Jacobian.
 
-    A step is a whole `find_root`, to `rtol`, whatever the sign and units of fn. Further
-    steps tighten that, as far as rounding allows, until y has moved and
-    norm(fn(y) / (atol + rtol * abs(y))) < 1. fn returns the structure and shapes of y.
-    The options `lower` and `upper` bound y, as for `optimistix.Newton`.
+    A step is a whole `find_root`. Further steps tighten it, as far as rounding allows,
+    until y has moved and norm(fn(y) / (atol + rtol * abs(y))) < 1. A residual that is
+    small only for the units of fn is no success. fn returns the structure and shapes of
+    y. The options `lower` and `upper` bound y, as for `optimistix.Newton`.
 
     Attributes:
         rtol: The relative tolerance.
@@ -69,8 +75,8 @@ class RootFinder(optx.AbstractRootFinder):
         aux_struct: Any,
         tags: frozenset[object],
     ) -> _State:
-        no = jnp.array(False)
-        return _State(jnp.float32(1), no, no, no, jnp.int32(Status.CONVERGED.value))
+        no, status = jnp.array(False), jnp.int32(Status.CONVERGED.value)
+        return _State(~no, jnp.float32(1), no, no, no, no, status)
 
     def step(
         self,
@@ -88,35 +94,49 @@ class RootFinder(optx.AbstractRootFinder):
         least = _ROUNDING * max(float(jnp.finfo(u).eps) for u in jax.tree.leaves(y))
         first = jnp.maximum(jnp.where(self.rtol > 0, self.rtol, self.atol), least)
         rtol = jnp.maximum(first * state.tightening.astype(first.dtype), least)
+        # A y that is mere noise, as a stage is at a steady state, meets no rtol.
+        atol = jnp.where(state.is_first, self.atol, 0)
         is_bounded = "lower" in options or "upper" in options
         solution = find_root(
             f,
             y,
             method=self.method,
             rtol=rtol,
-            max_evals=self.max_evals,
+            atol=atol,
+            max_evals=jnp.where(
+                state.is_close, min(_WARM_BUDGET, self.max_evals), self.max_evals
+            ),
             has_aux=True,
             project=partial(_clip, options) if is_bounded else None,
             # Below this size, atol takes over from rtol.
             scale=jnp.where(self.atol > 0, self.atol / first, 1),
         )
-        state = self._judge(jax.lax.stop_gradient(solution), state, rtol <= least)
+        end: Solution = jax.lax.stop_gradient(solution)
+        is_small = is_within_tolerance(self, end.aux[0], end.value)
+        is_root = is_small & self._is_reachable(
+            lambda y: f(_clip(options, y))[0], end.value, end.aux[0]
+        )
+        is_root |= end.success & ~(state.is_first & (end.residual_norm <= atol))
+        state = _advance(state, end, is_root, is_root & is_small, rtol <= least)
         return solution.value, state, solution.aux[1]
 
-    def _judge(self, solution: Solution, state: _State, is_tightest: Array) -> _State:
-        has_moved = state.has_moved | (solution.num_steps > 0)
-        is_close = has_moved & is_within_tolerance(
-            self, solution.aux[0], solution.value
-        )
-        is_at_noise = solution.status == Status.STALLED.value
-        is_refined = state.has_passed & (is_close | is_at_noise)
-        return _State(
-            state.tightening * _TIGHTER,
-            solution.success,
-            has_moved,
-            ~solution.success | is_close | is_tightest,
-            jnp.where(is_refined, Status.CONVERGED.value, solution.status),
-        )
+    def _is_reachable(self, f: Callable, y: Any, residual: Any) -> Array:
+        """Whether a step within the tolerance moves each equation by its residual.
+
+        If not, the residual is small only for its units, or on an asymptote.
+        """
+
+        def reaches(frequency: Array) -> Any:
+            def nudged(u: Array) -> Array:
+                places = 1 + jnp.arange(u.size, dtype=np.float32).reshape(u.shape)
+                wave = jnp.sin(frequency * places).astype(u.dtype)
+                return u + wave * (self.atol + self.rtol * abs(u)).astype(u.dtype)
+
+            moved = f(jax.tree.map(nudged, y))
+            return jax.tree.map(lambda a, b: abs(a) <= abs(b - a), residual, moved)
+
+        rows = jax.tree.leaves(jax.lax.map(reaches, np.float32([1, -1, 2.4])))
+        return jnp.stack([row.any(0).all() for row in rows]).all()
 
     def terminate(
         self,
@@ -149,6 +169,24 @@ class RootFinder(optx.AbstractRootFinder):
         result: Any,
     ) -> tuple[Any, Any, dict[str, Any]]:
         return y, aux, {}
+
+
+def _advance(
+    state: _State, end: Solution, is_root: Array, is_close: Array, is_tightest: Array
+) -> _State:
+    has_moved = state.has_moved | (end.num_steps > 0)
+    is_at_noise = state.is_root & (end.status == Status.STALLED.value)
+    is_done = (is_close & has_moved) | (is_root & is_tightest) | state.is_close
+    has_succeeded = is_close | state.is_close | is_at_noise
+    return _State(
+        is_first=jnp.array(False),
+        tightening=jnp.where(is_root, state.tightening * _TIGHTER, state.tightening),
+        is_root=is_root,
+        is_close=is_close,
+        has_moved=has_moved,
+        has_ended=is_done | ~end.success,
+        status=jnp.where(has_succeeded, Status.CONVERGED.value, end.status),
+    )
 
 
 def _clip(options: dict[str, Any], y: Any) -> Any:
