@@ -170,20 +170,26 @@ def saddle(x, bias):
     return MATRIX @ x + jnp.sin(x) - bias
 
 
-@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
-def test_derivatives_follow_the_implicit_function_theorem(differentiate):
-    def root(bias, factor):
-        f = lambda x, bias: (factor * saddle(x, bias), x @ bias)
-        solution = find_root(f, jnp.zeros(3), (bias,), has_aux=True)
-        return (solution.value, solution.aux), solution.value
+def test_derivatives_in_both_modes_follow_the_implicit_function_theorem():
+    @jax.jit
+    def derivatives(factor):
+        def root(bias):
+            f = lambda x, bias: (factor * saddle(x, bias), x @ bias)
+            solution = find_root(f, jnp.zeros(3), (bias,), has_aux=True)
+            return jnp.append(solution.value, solution.aux)
 
-    slopes = jax.jit(differentiate(root, has_aux=True))
+        value, forward = jax.linearize(root, BIAS)
+        reverse = jax.linear_transpose(forward, BIAS)
+        return value[:3], forward(tangent), reverse(cotangent)[0]
+
+    tangent, cotangent = np.array([1, -0.3, 2]), np.array([0.7, 2, -1, 0.5])
     for factor in FACTORS:
-        (of_value, of_aux), x = slopes(BIAS, factor)
-        expected = np.linalg.inv(MATRIX + np.diag(np.cos(x)))
+        x, pushed, pulled = derivatives(factor)
+        of_value = np.linalg.inv(MATRIX + np.diag(np.cos(x)))
+        expected = np.vstack([of_value, x + BIAS @ of_value])
         assert_allclose(saddle(x, BIAS), 0, atol=1e-10)
-        assert_allclose(of_value, expected, atol=1e-9)
-        assert_allclose(of_aux, x + BIAS @ expected, atol=1e-9)
+        assert_allclose(pushed, expected @ tangent, atol=1e-9)
+        assert_allclose(pulled, cotangent @ expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(

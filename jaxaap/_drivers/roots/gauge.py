@@ -12,19 +12,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxaap._drivers.roots.system import (
+    PROBES,
     Evaluation,
     Slopes,
     System,
     count_unknowns,
     over,
+    places,
     times,
 )
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.meshes import varying_like
 
-# With fewer, the reciprocal of an estimated response has no mean square.
-_PROBES = 3
 # Equations within this factor of the typical one share its weight. That hides the
 # chance in the estimates, and keeps a symmetric Jacobian symmetric.
 _ALIKE = 8.0
@@ -95,7 +95,7 @@ class Site(NamedTuple):
 
 
 def num_probes(x: Vector) -> int:
-    return int(min(count_unknowns(x), _PROBES))
+    return int(min(count_unknowns(x), PROBES))
 
 
 def gauging_cost(system: System) -> int:
@@ -118,15 +118,13 @@ def _is_known(response: Array) -> Array:
 
 def _direction(like: Vector, index: Array) -> Vector:
     """Return a coordinate axis if there are few, and else a fixed, random direction."""
-    directions, offset = [], 0
-    for leaf in like:
-        places = (offset + jnp.arange(leaf.size, dtype=np.int32)).reshape(leaf.shape)
-        if count_unknowns(like) <= _PROBES:
-            entries = (places == index).astype(leaf.dtype)
+    directions = []
+    for leaf, at in zip(like, places(like), strict=True):
+        if count_unknowns(like) <= PROBES:
+            entries = (at == index).astype(leaf.dtype)
         else:
-            entries = _scatter(_PROBES * places + index, leaf.dtype)
+            entries = _scatter(PROBES * at + index, leaf.dtype)
         directions.append(jnp.zeros_like(leaf) + entries)
-        offset += leaf.size
     return directions
 
 

@@ -144,16 +144,17 @@ class Moves:
         weights, unknowns = over(self.relaxation, sizes), count_unknowns(at.x)
         residual = times(weights, at.f)
         norm = vectors.norm(residual)
+        cost = system.action_cost
         p, num_actions = gmres(
             lambda v: times(weights, slopes(times(sizes, v))),
             vectors.scale(residual, -1.0),
             int(unknowns) if system.is_small else _RESTART,
             _FORCING,
-            (budget - 1) // system.action_cost,
+            (budget - 1) // cost if cost else jnp.int32(unknowns),
         )
         # Where the Jacobian shows no way, as when it is zero, the plain step is taken.
         p = vectors.select(vectors.norm(p) > 0, p, residual)
-        spent = num_actions * system.action_cost
+        spent = num_actions * cost
         # If no trial helps, a long step tells whether noise is to blame.
         last = spent + _TRIALS
         limit = jnp.minimum(budget, last + 1)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import primitives
 
@@ -25,6 +26,9 @@ Tree = TypeVar("Tree")
 
 # Up to this many unknowns, GMRES may span the whole space.
 FEW_UNKNOWNS = 128
+# The directions in which f is gauged. With fewer, the reciprocal of an estimated
+# response has no mean square.
+PROBES = 3
 
 
 class Evaluation(NamedTuple):
@@ -79,7 +83,8 @@ class System:
         """Return the Jacobian's action, exact if f has a forward derivative."""
         if not self._is_differentiable:
             return self.secants(at, sizes, math.sqrt(self.eps))
-        return jax.linearize(lambda x: self.f(x)[0], at.x)[1]
+        linear = jax.linearize(lambda x: self.f(x)[0], at.x)[1]
+        return _tabulated(linear, at.x) if self._tabulates else linear
 
     def secants(self, at: Evaluation, sizes: Vector, share: Array | float) -> Slopes:
         """Return the slopes over steps of up to `share` of each unknown's size."""
@@ -102,11 +107,19 @@ class System:
 
     @property
     def action_cost(self) -> int:
+        if self._tabulates:
+            return 0
         return 1 if self._is_differentiable else self.secant_cost
 
     @property
     def linearization_cost(self) -> int:
-        return int(self._is_differentiable)
+        columns = int(count_unknowns(self.example)) if self._tabulates else 0
+        return self._is_differentiable + columns
+
+    @property
+    def _tabulates(self) -> bool:
+        """Whether gauging f takes its whole Jacobian anyway."""
+        return self._is_differentiable and count_unknowns(self.example) <= PROBES
 
     def _feasible(self, x: Vector) -> Vector:
         return self.packed.inward(self.stepper.feasible(self.packed.outward(x)))
@@ -119,6 +132,42 @@ class System:
         except Exception:  # Each primitive has its own way of refusing.
             return False
         return primitives.custom_lin_p not in used
+
+
+def _tabulated(linear: Slopes, like: Vector) -> Slopes:
+    """Return `linear` from its columns, so that it compiles once for all its uses."""
+    indices = np.arange(count_unknowns(like), dtype=np.int32)
+
+    def column(index: Array) -> tuple[Vector, Vector]:
+        axis = [
+            jnp.zeros_like(u) + (at == index).astype(u.dtype)
+            for u, at in zip(like, places(like), strict=True)
+        ]
+        return axis, linear(axis)
+
+    axes, columns = lax.map(column, indices)
+
+    def apply(v: Vector) -> Vector:
+        terms = [
+            vectors.scale(
+                vectors.take(columns, i), vectors.dot(vectors.take(axes, i), v)
+            )
+            for i in range(len(indices))
+        ]
+        return reduce(vectors.add, terms)
+
+    return apply
+
+
+def places(like: Vector) -> Vector:
+    """Number the unknowns."""
+    numbered, offset = [], 0
+    for leaf in like:
+        numbered.append(
+            offset + jnp.arange(leaf.size, dtype=np.int32).reshape(leaf.shape)
+        )
+        offset += leaf.size
+    return numbered
 
 
 def where_due(is_due: Array, make: Callable[[], Tree], otherwise: Tree) -> Tree:

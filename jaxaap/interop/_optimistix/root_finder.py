@@ -135,7 +135,7 @@ class RootFinder(optx.AbstractRootFinder):
             moved = f(jax.tree.map(nudged, y))
             return jax.tree.map(lambda a, b: abs(a) <= abs(b - a), residual, moved)
 
-        rows = jax.tree.leaves(jax.lax.map(reaches, np.float32([1, -1, 2.4])))
+        rows = jax.tree.leaves(jax.lax.map(reaches, np.array([1, -1, 2.4], "float32")))
         return jnp.stack([row.any(0).all() for row in rows]).all()
 
     def terminate(
