@@ -129,7 +129,8 @@ def _moved(g: Map, old: Reached, x: Vector, moves: Array) -> Reached:
     x = vectors.select(moves, x, old.point.x)
     gx, aux = g(x)
     norm = vectors.norm(vectors.change(gx, x), old.point.residual_norm)
-    return Reached(Point(x, gx, norm, old.point.size), aux, old.num_evals + moves)
+    num_evals = old.num_evals + moves.astype(jnp.int32)
+    return Reached(Point(x, gx, norm, old.point.size), aux, num_evals)
 
 
 def _sized(reached: Reached, start: Reached) -> Reached:
