@@ -20,8 +20,6 @@ from jaxaap._tracing.meshes import varying_like
 
 Carry = tuple[Point, StepState, Monitor]
 
-# Strides leave at least this many evaluations for a method that tests every one.
-_RESERVE = 100
 # A leaf that tends to zero would ask for a new scale for ever.
 _MOST_REBALANCINGS = 2
 
@@ -161,12 +159,9 @@ class Loop:
         return monitor.is_running & ~(is_hidden & self.judge.passes(best, monitor))
 
     def _stride(self, state: StepState, monitor: Monitor) -> Array | int:
-        stride = self.stepper.method._stride(state.memory)
-        if isinstance(stride, int):
-            return stride
-        remaining = self.judge.criteria.max_evals - monitor.num_evals
-        is_ample = remaining > jnp.maximum(monitor.num_evals, _RESERVE)
-        return jnp.where(is_ample & monitor.is_running, stride, 1)
+        room = self.judge.criteria.max_evals - monitor.num_evals
+        room = jnp.where(monitor.is_running, room, 0)
+        return self.stepper.method._stride(state.memory, monitor.num_evals, room)
 
     def _candidate(self, point: Point, extra: _Extra, monitor: Monitor) -> Candidate:
         """Describe a point as the judge sees it: whole, and with its true residual."""

@@ -73,8 +73,11 @@ class Method(ABC):
         """Whether it steps along a point's `error`, and has no use for its image."""
         return False
 
-    def _stride(self, memory: Any) -> Array | int:
-        """The plain steps to make from the proposed point. Only the last is tested."""
+    def _stride(self, memory: Any, num_evals: Array, room: Array) -> Array | int:
+        """The plain steps to make from the proposed point, with `room` in the budget.
+
+        Only the last is tested.
+        """
         return 1
 
     def _review(self, memory: Any, point: Point, context: Context) -> tuple[Any, Array]:

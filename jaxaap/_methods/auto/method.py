@@ -95,15 +95,20 @@ class Auto(Method):
     def _is_stuck(self, memory: Memory) -> Array:
         return rules.is_stuck(memory.course)
 
-    def _stride(self, memory: Memory) -> Array | int:
+    def _stride(self, memory: Memory, num_evals: Array, room: Array) -> Array | int:
         """Plain steps go untested only while all is well."""
-        if self._plan is None or self._plan.stride == 1:
+        plan = self._plan
+        if plan is None or max(plan.stride, plan.faint_stride) == 1:
             return 1
         course = memory.course
         is_well = ~course.is_relaxed & (course.num_rejected == 0)
         is_well &= course.refuge_norm < course.first_norm
         is_well &= (course.move != START) & (course.move != PROBE)
-        return jnp.where(is_well, self._plan.stride, 1).astype(jnp.int32)
+        stride = jnp.where(rules.is_ample(num_evals, room), plan.stride, 1)
+        if plan.faint_stride:
+            is_faint = rules.is_faint(course, num_evals) & (room > plan.faint_stride)
+            stride = jnp.where(is_faint, plan.faint_stride, stride)
+        return jnp.where(is_well, stride, 1).astype(jnp.int32)
 
     def _review(
         self, memory: Memory, point: Point, context: Context

@@ -7,7 +7,7 @@ favours long strides on cheap maps, so the plans stay sensible there.
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 
@@ -57,6 +57,8 @@ class Plan:
     unknowns: float
     stride: int = 1
     """The evaluations for each pair, while all goes well."""
+    faint_stride: int = 0
+    """The same, if not zero, once a slow solve has come near rounding."""
     folds: bool = False
     """Whether long residuals are fitted folded."""
     lean: LeanPlan | None = None
@@ -81,16 +83,21 @@ def plan_solve(x: Vector, goal: str, work: Counter[str], is_whole: bool) -> Plan
 
     cost = sum(_COSTS[kind] * count for kind, count in work.items() if count)
     share = lambda turn: (turn[0] + turn[1] * unknowns) / max(cost, 1.0)
+    # A window that spans the whole space solves a linear map at once, however slow.
+    depth = max(_DEPTH, 1.25 * unknowns) if unknowns <= _DEEP else _DEPTH
+    # A second copy of an opaque map, such as an inner solve, is dear to compile.
+    is_coarse = x[0].dtype.itemsize <= 4 and cost < math.inf
+    plan = Plan(fitting(depth), unknowns, faint_stride=_LONGEST_STRIDE * is_coarse)
     if share(_FULL_TURN) < 1:
-        is_negligible = share(_FULL_TURN) < 0.1 and unknowns < _LARGE
-        depth = _DEEP if is_negligible else _DEPTH
-        return Plan(fitting(depth), unknowns, folds=is_whole and unknowns >= _LARGE)
+        if share(_FULL_TURN) < 0.1 and unknowns < _LARGE:
+            plan = replace(plan, depth=fitting(max(depth, _DEEP)))
+        return replace(plan, folds=is_whole and unknowns >= _LARGE)
     # Pairs that span the whole space converge in a few turns, whatever the stride.
     longest = _SHORT_STRIDE if unknowns <= _LEAN_DEPTH else _LONGEST_STRIDE
     stride = min(_stride(share(_LEAN_TURN)), longest)
     pays_alone = stride > 1 or share(_FULL_TURN) > 4
     lean = LeanPlan(int(min(_LEAN_DEPTH, unknowns)), stride, pays_alone)
-    return Plan(fitting(_DEPTH), unknowns, min(stride, _SHORT_STRIDE), is_whole, lean)
+    return replace(plan, stride=min(stride, _SHORT_STRIDE), folds=is_whole, lean=lean)
 
 
 def _stride(share: float) -> int:

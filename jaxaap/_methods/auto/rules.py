@@ -20,6 +20,8 @@ _BACKTRACKS = 2
 _RUNAWAY = 1e12
 _PATIENCE, _RELAXED_PATIENCE = 200, 60
 _MANY_REJECTIONS, _MOST_REJECTIONS = 8, 30
+_RESERVE, _LONG = 100, 200
+_FAINT = 256
 
 
 # Judging a new point
@@ -225,3 +227,17 @@ def backtrack_share(course: Course) -> Array:
     """Each rejection of a mix leaves a quarter of it to try."""
     share = jnp.where(course.num_rejected > 1, 1 / 16, 1 / 4)
     return jnp.where(course.num_rejected > 0, share, 1).astype(course.relaxation.dtype)
+
+
+# Choosing the stride
+
+
+def is_ample(num_evals: Array, room: Array) -> Array:
+    """Untested steps leave half of the budget to those that save evaluations."""
+    return room > jnp.maximum(num_evals, _RESERVE)
+
+
+def is_faint(course: Course, num_evals: Array) -> Array:
+    """Near rounding, one step of a slow map makes a pair that is mostly noise."""
+    rounding = jnp.finfo(course.refuge_size.dtype).eps * course.refuge_size
+    return (num_evals > _LONG) & (course.refuge_norm < _FAINT * rounding)
