@@ -115,12 +115,15 @@ def find_root(
 
 
 def _with_default_method(adjoint: Adjoint | None, x0: PyTree) -> Adjoint:
-    """GMRES on the whole space solves any system, however indefinite."""
+    """GMRES on the whole space solves any system, however indefinite.
+
+    That of conserved totals is singular, and there it would solve for the rounding.
+    """
     adjoint = Implicit() if adjoint is None else adjoint
     unknowns = count_unknowns(jax.tree.leaves(as_floating(x0, "x0")))
     if (
         isinstance(adjoint, Implicit)
-        and not adjoint.method
+        and not (adjoint.method or adjoint.conserved)
         and unknowns <= FEW_UNKNOWNS
     ):
         return replace(adjoint, method=NewtonGMRES(2 * FEW_UNKNOWNS))

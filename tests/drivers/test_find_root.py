@@ -125,6 +125,44 @@ def test_classic_systems_are_solved_to_atol(name, factors):
     assert np.linalg.norm(f(solution.value)) <= 1e-7
 
 
+@jax.jit
+def _values(transitions, rewards, rtol, atol):
+    f = lambda x: transitions @ x + rewards - x
+    return find_root(f, 0 * rewards, rtol=rtol, atol=atol)
+
+
+def chains(discount, tolerances):
+    """Solve for the values of three states in a chain, and one that stands alone."""
+    rng = np.random.default_rng(0)
+    for alone in [0, 1] * 20:
+        transitions = np.zeros((4, 4), "float32")
+        transitions[:3, :3] = discount * rng.multinomial(8, [1 / 3] * 3, 3) / 8
+        rewards = np.float32([*rng.integers(1, 5, 3), alone])
+        yield transitions, rewards, _values(transitions, rewards, *tolerances)
+
+
+@pytest.mark.parametrize("tolerances", [(1e-5, 0.0), (0.0, 1e-3)], ids=["rtol", "atol"])
+def test_f_rounding_to_zero_far_out_is_no_root(tolerances):
+    for *_, solution in chains(1.0, tolerances):  # Undiscounted rewards have no sum.
+        assert solution.status == Status.STALLED
+        assert solution.residual_norm > 0
+
+
+def test_a_far_root_of_a_nearly_singular_system_is_found():
+    for transitions, rewards, solution in chains(1 - 1e-5, (1e-5, 0.0)):
+        assert solution.success
+        expected = np.linalg.solve(np.eye(4) - transitions, rewards)
+        assert_allclose(solution.value[:3], expected[:3], rtol=0.05)
+
+
+def test_a_root_so_far_that_a_first_residual_rounds_off_is_found():
+    shift, rewards = np.eye(4, k=1, dtype="float32"), np.float32([1, 2, 3, 1e12])
+    for tolerances in [(1e-5, 0.0), (0.0, 1e-3)]:
+        solution = _values(shift, rewards, *tolerances)
+        assert solution.success
+        assert_allclose(solution.value, 1e12, rtol=1e-4)
+
+
 def test_a_large_system_agrees_with_minpack():
     f, start = SYSTEMS["broyden-tridiagonal"].g, -np.ones(200)
     solution = find_root(f, start)
@@ -190,6 +228,21 @@ def test_derivatives_in_both_modes_follow_the_implicit_function_theorem():
         assert_allclose(saddle(x, BIAS), 0, atol=1e-10)
         assert_allclose(pushed, expected @ tangent, atol=1e-9)
         assert_allclose(pulled, cotangent @ expected, atol=1e-9)
+
+
+def test_float32_derivatives_keep_conserved_totals():
+    @jax.jit
+    @jax.grad
+    def slope(k, start):  # A + B = C
+        f = lambda x: (k * x[0] * x[1] - x[2]) * np.float32([-1, -1, 1])
+        return find_root(f, start, adjoint=jaxaap.Implicit(conserved=True)).value[2]
+
+    for k, a, b, c in np.random.default_rng(0).uniform(0.1, 1.5, (60, 4)):
+        # At rest, k (a + c - x) (b + c - x) = x.
+        total, product = a + b + 2 * c, (a + c) * (b + c)
+        x = np.roots([k, -k * total - 1, k * product]).min()
+        expected = x / k / (1 + k * (total - 2 * x))
+        assert_allclose(slope(np.float32(k), np.float32([a, b, c])), expected, 1e-2)
 
 
 @pytest.mark.parametrize(

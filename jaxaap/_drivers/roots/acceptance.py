@@ -33,6 +33,10 @@ _VANISHING = 4
 _FALL = 0.01
 # A confirming step is so many tolerances long, if that is a small share of x.
 _WIDER, _WIDEST = 16, 0.01
+# An unknown has run far if it has moved by this share of the most that any has.
+_FAR = 1e-3
+# A residual stands out from rounding if it is this many times as large.
+_VISIBLE = 16
 
 
 class Verdict(NamedTuple):
@@ -66,6 +70,7 @@ class Acceptance:
         """The evaluations to keep for testing where a move ends."""
         closer = self.system.action_cost * num_probes(self.start.x)
         cost = gauging_cost(self.system) + closer + self._confirming_cost
+        cost += self.system.action_cost
         return (self.rtol > 0) * jnp.int32(cost)
 
     def residual_norm(self, f: Vector) -> Array:
@@ -81,9 +86,44 @@ class Acceptance:
         if request.stop is not None:
             x, f = map(self.system.to_tree, (point.x, point.f))
             return request.stop(x, f, point.aux) & jnp.isfinite(norm)
-        atol = 0.0 if request.criteria.atol is None else request.criteria.atol
-        atol = jnp.asarray(atol, norm.dtype)
-        return (norm <= atol) & (atol > 0)
+        return (norm <= self._atol) & (self._atol > 0)
+
+    def is_clear_of_rounding(self, point: Evaluation, gauge: Gauge) -> Array:
+        """Whether f is surely not small just because x has grown until it rounds off.
+
+        The gauge may be that of an earlier point.
+        """
+        growth = jnp.maximum(largest_entry(over(point.x, gauge.sizes)), 1)
+        rounding = vectors.scale(gauge.responses, self.system.eps * growth)
+        rows = zip(rounding, self.start.f, strict=True)
+        hidden = [(_VISIBLE * r > jnp.abs(f0)) & (f0 != 0) for r, f0 in rows]
+        is_clear = (largest_entry(hidden) == 0) | ~self._has_grown(point)
+        is_clear |= self.residual_norm(rounding) <= self._atol
+        return is_clear | (self.task.request.stop is not None)
+
+    def is_resolved(
+        self, site: Site, is_noisy: Array, budget: Array
+    ) -> tuple[Array, Array]:
+        """Whether a small f means anything here, and what it cost to find out.
+
+        Where x has grown until rounding or `rtol` covers an equation's first residual,
+        the rest must hold it in place: f must answer to the unknowns that have run far.
+        """
+        point, slopes, gauge = site
+        error, rounding = gauge.error(point.f), _VISIBLE * self.system.eps
+        is_covered = (error <= self.rtol) & self._has_grown(point) & ~is_noisy
+        is_covered &= ~(self._has_every_row_fallen(point) | self.passes_outright(point))
+        is_clear = self.is_clear_of_rounding(point, gauge) & ~is_covered
+
+        def is_held() -> Array:
+            way = vectors.subtract(point.x, self.start.x)
+            least = _FAR * largest_entry(way)
+            answer = gauge.error(slopes([u * (jnp.abs(u) >= least) for u in way]))
+            return (answer >= rounding) & (~is_covered | (error <= _FALL * answer))
+
+        cost = jnp.int32(self.system.action_cost)
+        is_due = ~is_clear & (gauge.error(self.start.f) >= rounding) & (budget >= cost)
+        return where_due(is_due, is_held, is_clear), is_due * cost
 
     def least_size(self, x: Vector, is_noisy: Array) -> Array:
         """No unknown counts as smaller than this, so that one may be zero."""
@@ -131,13 +171,21 @@ class Acceptance:
         return Verdict(passes, is_accurate, fine, cost)
 
     @property
+    def _atol(self) -> Array:
+        atol = self.task.request.criteria.atol
+        return jnp.asarray(0.0 if atol is None else atol, self.start.x[0].dtype)
+
+    @property
     def _confirming_cost(self) -> int:
         return self.system.secant_cost * num_probes(self.start.x)
 
     def _is_earned(self, point: Evaluation, gauge: Gauge) -> Array:
         """A tolerance that has grown with x proves nothing, unless f has fallen."""
         has_fallen = gauge.error(point.f) <= _FALL * gauge.error(self.start.f)
-        return has_fallen | (vectors.norm(point.x) <= 2 * vectors.norm(self.start.x))
+        return has_fallen | ~self._has_grown(point)
+
+    def _has_grown(self, point: Evaluation) -> Array:
+        return vectors.norm(point.x) > 2 * vectors.norm(self.start.x)
 
     def _has_every_row_fallen(self, point: Evaluation) -> Array:
         rows = zip(point.f, self.start.f, strict=True)

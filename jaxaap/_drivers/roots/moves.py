@@ -125,6 +125,7 @@ class Moves:
         left = vectors.norm(times(self.relaxation, point.f)) * vectors.reciprocal(norm)
         is_promising = solution.success & is_first
         is_promising |= (left <= 0.5) & (solution.success | (not (is_auto and is_few)))
+        is_promising &= norm > 0
         return self.stay()._replace(
             point=point,
             left=left,

@@ -181,13 +181,21 @@ class _Search:
         """Take note of a success. Return the site as the next move is to see it."""
         acceptance, error = self.acceptance, site.gauge.error(site.point.f)
         is_polishing = state.course.stage == POLISHING
-        state = self._keep_best(state, ~is_polishing)
+        is_noisy = state.course.is_noisy
+        is_resolved, cost = acceptance.is_resolved(site, is_noisy, state.budget)
+        state = state._replace(num_evals=state.num_evals + cost)
+        state = self._keep_best(state, is_resolved & ~is_polishing)
+        is_due &= is_resolved
+        # A move leaves this open if it ends where rounding may be the cause.
+        meets_atol = is_due & acceptance.passes_outright(site.point)
+        best = vectors.select(meets_atol, site.point, state.best)
+        state = state._replace(best=best).ended(meets_atol, Status.CONVERGED)
         state = state.ended(is_polishing & (error <= acceptance.rtol), Status.CONVERGED)
         if acceptance.is_default:  # A warm start moves, unless it is right to rounding.
             is_exact = error <= self.system.eps / 2
             is_due &= state.has_moved | is_exact | self._is_spent(state)
-        is_due &= ~is_polishing
-        verdict = acceptance.judge(site, is_due, state.course.is_noisy, state.budget)
+        is_due &= ~(is_polishing | meets_atol)
+        verdict = acceptance.judge(site, is_due, is_noisy, state.budget)
         state = state._replace(num_evals=state.num_evals + verdict.cost)
 
         allowance = jnp.maximum(state.num_evals // 2, _POLISHING_COST)
@@ -198,7 +206,7 @@ class _Search:
             max_evals=state.num_evals + jnp.minimum(allowance, state.budget),
         )
         polishes = acceptance.is_default and self._is_auto
-        is_final = verdict.is_accurate | state.course.is_noisy | (not polishes)
+        is_final = verdict.is_accurate | is_noisy | (not polishes)
         state, gauge = vectors.select(
             verdict.passes,
             (passed.ended(is_final, Status.CONVERGED), verdict.fine),
@@ -239,6 +247,7 @@ class _Search:
             move = where_due(steps, lambda: moves.newton_step(*settings), move)
 
         passes = acceptance.passes_outright(move.point)
+        passes &= acceptance.is_clear_of_rounding(move.point, gauge)
         is_polishing = course.stage == POLISHING
         still_passes = state.gauge.error(move.point.f) <= acceptance.rtol
         is_kept = passes | (is_polishing & still_passes)
