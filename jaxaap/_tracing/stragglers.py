@@ -1,6 +1,7 @@
 """Running a costly function on only those members of a batch that need it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -29,11 +30,12 @@ def for_stragglers(
     run = lambda given, state: pure(given[0], (given[1], state))
     given = (constants, inputs)
     if may_be_sharded((given, state)) or typed_mesh((given, state)):
-        return _if_any(run, given, state, is_needed)
+        # The constants may vary over devices that nevertheless share the state.
+        return if_any(partial(run, given), varying_like(state, inputs), is_needed)
 
     @jax.custom_batching.custom_vmap
     def selectively(given: Any, state: State, is_needed: Array) -> State:
-        return _if_any(jax.jit(run), given, state, is_needed)
+        return if_any(partial(jax.jit(run), given), state, is_needed)
 
     @selectively.def_vmap
     def _(size: int, is_batched: Any, given: Any, *rest: Any) -> tuple[State, Any]:
@@ -44,7 +46,7 @@ def for_stragglers(
         if _is_worth_grouping(size, (given, state)):
             state = _in_groups(batched, given, is_batched[0], state, is_needed)
         else:
-            state = _if_any(batched, given, state, is_needed.any())
+            state = if_any(partial(batched, given), state, is_needed.any())
         return state, jax.tree.map(lambda _: True, state)
 
     return selectively(given, state, is_needed)
@@ -60,11 +62,6 @@ def if_any(function: Callable[[State], State], state: State, is_needed: Array) -
 def _is_worth_grouping(size: Any, arrays: Any) -> bool:
     is_plain = not may_be_sharded(arrays) and typed_mesh(arrays) is None
     return is_plain and isinstance(size, int) and size >= 2 * _FEWEST
-
-
-def _if_any(run: Callable, given: Any, state: State, is_needed: Array) -> State:
-    state = varying_like(state, (given, state))
-    return lax.cond(batch_max(is_needed), run, lambda _, state: state, given, state)
 
 
 def _in_groups(
