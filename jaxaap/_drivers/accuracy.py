@@ -19,6 +19,8 @@ SLACK = 10.0
 ROUNDING = 1.5
 # A leaf this much smaller than the state is too faint for a mix of the whole.
 _FAINT = 32
+# A leaf is growing while its size keeps rising by this factor.
+_GROWN = 1.1
 
 
 class Norms(NamedTuple):
@@ -37,12 +39,26 @@ class Accuracy(NamedTuple):
     """Each leaf's norms when its residual last halved."""
     slowness: Array
     """The most that it has had to move for each unit of residual."""
+    peaks: Array
+    """Each leaf's size when it last grew."""
+    least_shortfall: Array
+    """The least sum of shortfalls since then."""
 
     @classmethod
     def start(cls, first: Norms, fall: Array, noise: Array, eps: float) -> "Accuracy":
         ceilings = jnp.where(jnp.isinf(fall), fall, fall * first.residuals)
         floors = eps**1.5 * jnp.minimum(*first) + noise
-        return cls(ceilings, floors, first, jnp.full_like(floors, SLACK))
+        slowness = jnp.full_like(floors, SLACK)
+        least = jnp.zeros_like(floors, shape=())
+        return cls(ceilings, floors, first, slowness, first.sizes, least)
+
+    def follow(self, norms: Norms, shortfalls: Array) -> tuple["Accuracy", Array]:
+        """Also return whether an unsolved leaf has grown, or is settling since."""
+        has_grown = (norms.sizes > _GROWN * self.peaks) & (shortfalls > 0)
+        is_active = has_grown.any() | (shortfalls.sum() < self.least_shortfall)
+        least = jnp.where(is_active, shortfalls.sum(), self.least_shortfall)
+        peaks = jnp.where(has_grown, norms.sizes, self.peaks)
+        return self._replace(peaks=peaks, least_shortfall=least), is_active
 
     def observe(self, best: Norms) -> "Accuracy":
         has_halved = best.residuals <= self.mark.residuals / 2

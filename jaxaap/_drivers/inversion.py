@@ -81,9 +81,12 @@ def _solve(
         Criteria(adjoint.rtol, None, max_evals, cap, fall=jnp.inf, noise=noise),
     )
     u = vectors.scale(solution.value, 1 / unit)
-    level = jnp.maximum(
-        solution.residual_norm, space.eps * vectors.norm(solution.value)
+    # No more work would help a residual that is down to the rounding of an action.
+    rounding = space.eps * vectors.norm(solution.value)
+    is_rounding = solution.residual_norm <= _ROUNDING * rounding
+    is_rounding |= (solution.status == Status.STALLED.value) & (
+        solution.residual_norm <= cap
     )
-    is_rounding = (solution.status == Status.STALLED.value) & (level <= cap)
+    is_rounding &= rounding <= cap
     status = jnp.where(is_rounding, Status.CONVERGED.value, solution.status)
     return u, Outcome(status, solution.residual_norm / unit, solution.num_evals)

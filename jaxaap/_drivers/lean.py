@@ -26,6 +26,8 @@ from jaxaap._tracing.meshes import varying_like
 _SHARE = 4
 # It is getting there while the residual keeps under a curve that falls so in each turn.
 _PACE, _GRACE = 0.7, 4.0
+# A turn may multiply the size of x by this, or more if the residual falls as much.
+_LEAP = 8
 
 
 class _Pairs(NamedTuple):
@@ -105,6 +107,10 @@ def head_start(
         norm = unit * old.residual_norm
         reach = 20 * (advance / norm + plan.stride * norm)
         is_sound = (advance > 0) & (unit * jnp.abs(new.size - old.size) < reach)
+        # A plateau far off may have a somewhat smaller residual.
+        is_near = new.size < _LEAP * (old.size + plan.stride * old.residual_norm)
+        level = new.residual_norm + jnp.finfo(unit.dtype).eps * new.size
+        is_sound &= is_near | (_LEAP * level < old.residual_norm)
         is_better = is_running & is_sound & (new.residual_norm < old.residual_norm)
         num_evals += jnp.where(is_running, plan.stride, 0)
         is_running = is_better & is_unsolved(new) & (_SHARE * num_evals < budget)

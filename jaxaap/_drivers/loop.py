@@ -70,11 +70,13 @@ class Loop:
         carry = (point, self.stepper.init(point.x, point.error), monitor)
         return lax.while_loop(
             lambda carry: batch_max(self._goes_on(carry[2])),
-            lambda carry: varying_like(self._turn(*carry), sources),
+            lambda carry: varying_like(self._turn(*carry, point), sources),
             varying_like(carry, sources),
         )[2]
 
-    def _turn(self, first: Point, state: StepState, monitor: Monitor) -> Carry:
+    def _turn(
+        self, first: Point, state: StepState, monitor: Monitor, origin: Point
+    ) -> Carry:
         g, stepper, judge = self._map, self.stepper, self.judge
         sweep, extras = stepper.sweep(g, first)
         tolerance = judge.tolerance(monitor, first.size) if self.scales is None else 0.0
@@ -94,7 +96,7 @@ class Loop:
         cost = stepper.method._evals_per_step(x)
         observed = judge.observe(monitor, candidates, cost + (stride - 1))
         point, state = stepper.review(
-            state, barriers.after(observed.best, point), stride
+            state, barriers.after(observed.best, point), stride, origin
         )
         is_lost = ~jnp.isfinite(point.residual_norm) | stepper.is_stuck(state)
         observed = self.decided(observed, is_lost)

@@ -134,6 +134,7 @@ def _start(loop: Loop, first: _First) -> Reached:
     x = with_zero_weights(first.x, first.gx)
     pairs = zip(first.x, x, strict=True)
     has_new = sum(((u != v) & jnp.isinf(v)).sum() for u, v in pairs) > 0
+    has_new &= sum(jnp.isfinite(u).sum() for u in x) > 0  # Or it is a pole.
     has_new &= as_count(loop.judge.criteria.max_evals) > 1
 
     def again(first: _First) -> _First:

@@ -56,12 +56,18 @@ class Stepper:
         )
 
     def review(
-        self, state: StepState, point: Point, stride: Array | int = 1
+        self,
+        state: StepState,
+        point: Point,
+        stride: Array | int = 1,
+        origin: Point | None = None,
     ) -> tuple[Point, StepState]:
         """Return the evaluation to sweep from: `point`, unless it is rejected."""
         if self.method._reviews_itself:
             eps = self._eps(point)
-            context = Context(state.num_steps, eps, state.previous, None, stride=stride)
+            context = Context(
+                state.num_steps, eps, state.previous, None, stride=stride, origin=origin
+            )
             memory, rejected = self.method._review(state.memory, point, context)
             rejected &= state.num_steps > 0
         elif state.safeguard is not None:

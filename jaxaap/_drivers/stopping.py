@@ -23,6 +23,8 @@ MAX_EVALS = 2000
 _PATIENCE = 15
 # A solve that has succeeded waits less for the last small factor.
 _SHORT_PATIENCE, _NEARLY = 3, 1.4
+# One halving of the residual vouches for this much growth of x, and a plunge for any.
+_LEAP, _PLUNGE = 1000, 1 / 32
 
 # Says of x, its residual and its aux whether to end the solve there.
 Stop = Callable[[Vector, Vector, Any], Array]
@@ -139,11 +141,15 @@ class Judge:
                 best=vectors.select(is_better, candidate, monitor.best),
                 best_at=jnp.where(is_better, num_evals, monitor.best_at),
             )
+            monitor = self._follow_growth(candidate, monitor, num_evals)
         best = monitor.best
         level = jnp.maximum(best.residual_norm, self.eps * best.size)
+        # A leap onto a plateau may halve the residual once, by chance.
+        farthest = _LEAP * jnp.maximum(monitor.trusted_size, monitor.milestone)
+        is_credible = (best.size <= farthest) | (level <= _PLUNGE * monitor.milestone)
         milestone, trusted_size = vectors.select(
             level <= monitor.milestone / 2,
-            (level, best.size),
+            (level, jnp.where(is_credible, best.size, farthest)),
             (monitor.milestone, monitor.trusted_size),
         )
         return monitor._replace(
@@ -215,6 +221,18 @@ class Judge:
         return monitor.accuracy.shortfalls(
             candidate.norms, self.criteria.rtol, self.eps
         )
+
+    def _follow_growth(
+        self, candidate: Candidate, monitor: Monitor, num_evals: Array
+    ) -> Monitor:
+        """A leaf that grows from a seed gets worse at first, but is not idle."""
+        if monitor.accuracy is None or candidate.leaves is None:
+            return monitor
+        shortfalls = self.shortfalls(candidate, monitor)
+        accuracy, is_active = monitor.accuracy.follow(candidate.leaves, shortfalls)
+        is_active &= monitor.is_running & self.passes(monitor.best, monitor)
+        best_at = jnp.where(is_active, num_evals, monitor.best_at)
+        return monitor._replace(accuracy=accuracy, best_at=best_at)
 
     def _is_better(self, candidate: Candidate, monitor: Monitor) -> Array:
         best, eps = monitor.best, self.eps

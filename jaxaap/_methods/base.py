@@ -36,6 +36,8 @@ class Context:
     """The residual norm that would end the solve."""
     stride: Array | int = 1
     """The evaluations since `previous`, for a method that reviews itself."""
+    origin: Point | None = None
+    """Where the loop began, if it is a solve's."""
 
 
 class Method(ABC):

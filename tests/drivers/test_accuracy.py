@@ -65,6 +65,18 @@ def test_a_leaf_that_cannot_be_improved_does_not_undo_a_success(solve_flow, trou
     assert solution.num_evals <= trouble.get("max_evals", 2000)
 
 
+@pytest.mark.parametrize("method", [None, PICARD], ids=["default", "picard"])
+def test_a_small_leaf_that_grows_from_a_seed_is_followed(method):
+    g = lambda x: (0.3 * x[0] + 140, x[1] + 0.2 * x[1] * (1 - x[1]))
+    solution = jaxaap.solve(g, (single(200), single(1e-3)), method=method)
+    assert solution.success
+    assert_allclose(solution.value, (200, 1), rtol=1e-3)
+
+
+def test_a_pole_is_not_taken_for_an_empty_bin():
+    assert not jaxaap.solve(lambda x: (x - 1 / x) / 2, 0.0, method=PICARD).success
+
+
 def test_an_explicit_tolerance_is_on_the_whole_state_and_asks_no_more():
     x0, args = {"p": single(1e5), "v": 0 * RATES}, (RATES, 0.0)
     solution = jaxaap.solve(pressure_and_velocity, x0, args, PICARD, rtol=1e-4)
@@ -84,11 +96,12 @@ def test_a_slow_map_has_an_accurate_value_and_gradient(method):
         )
         return solution.value.sum(), solution
 
-    gradient, solution = jax.jit(jax.grad(total, has_aux=True))(np.ones(400, single))
-    i = np.arange(1, 401)
-    assert solution.success
-    assert_allclose(solution.value, i * (401 - i) / 2, rtol=0.01)
-    assert_allclose(gradient, i * (401 - i) / 2, rtol=0.01)
+    differentiate, i = jax.jit(jax.grad(total, has_aux=True)), np.arange(1, 401)
+    for f in np.linspace(1, 2, 8, dtype=single):  # Each rounds in its own way.
+        gradient, solution = differentiate(np.full(400, f))
+        assert solution.success
+        assert_allclose(solution.value, f * i * (401 - i) / 2, rtol=0.01)
+        assert_allclose(gradient, i * (401 - i) / 2, rtol=0.01)
 
 
 @both_goals

@@ -170,3 +170,12 @@ def test_linear_maps_that_expand_are_solved(method):
     found = solve_all(lambda x, a, b: a @ x + b, 0 * b, method, a, b)
     expected = np.linalg.solve(np.eye(10) - a, b[..., None])[..., 0]
     assert_allclose(found, expected, atol=1e-5)
+
+
+@both_goals
+def test_a_map_that_saturates_does_not_lure_a_mix_far_out(method):
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(-8, 8, (100, 3))
+    g = lambda x, centre: x - 0.5 * jnp.tanh(x - centre)
+    found = solve_all(g, 0 * centres, method, centres)
+    assert_allclose(found, centres, atol=1e-8)

@@ -61,10 +61,12 @@ def test_folding_costs_few_evaluations_and_no_accuracy(monkeypatch):
     slopes, offset = rng.uniform(-0.9, 0.99, (257, 257)), rng.normal(size=(257, 257))
     g = lambda x, slopes, offset: {"u": slopes * x["u"] + offset, "t": x["t"] / 2 + 1}
     x0 = {"u": np.zeros_like(offset), "t": 0.0}
-    short = jaxaap.solve(g, x0, (slopes, offset), rtol=1e-8)
+    # Showing progress selects the full loop, which is the one that folds.
+    options = {"rtol": 1e-8, "progress": True}
+    short = jaxaap.solve(g, x0, (slopes, offset), **options)
     monkeypatch.setattr("jaxaap._methods.auto.method.fold", list)
     # Named, it is compiled anew.
-    whole = jaxaap.solve(g, x0, (slopes, offset), jaxaap.Auto(), rtol=1e-8)
+    whole = jaxaap.solve(g, x0, (slopes, offset), jaxaap.Auto(), **options)
     assert short.success
     assert short.residual_norm != whole.residual_norm
     assert short.num_evals <= 1.1 * whole.num_evals

@@ -19,6 +19,8 @@ class Course(NamedTuple):
     move: Array
     step_length: Array
     """How far that move went."""
+    travel: Array
+    """A bound on how far x has come."""
     num_pairs: Array
     """The pairs since the last extrapolation."""
     num_rejected: Array
@@ -58,6 +60,7 @@ class Course(NamedTuple):
         return cls(
             move=count(START),
             step_length=zero,
+            travel=zero,
             num_pairs=count(0),
             num_rejected=count(0),
             prefers_stable=jnp.array(prefers_stable),

@@ -98,17 +98,14 @@ class Auto(Method):
     def _stride(self, memory: Memory, num_evals: Array, room: Array) -> Array | int:
         """Plain steps go untested only while all is well."""
         plan = self._plan
-        if plan is None or max(plan.stride, plan.faint_stride) == 1:
+        if plan is None or plan.stride == 1:
             return 1
         course = memory.course
         is_well = ~course.is_relaxed & (course.num_rejected == 0)
         is_well &= course.refuge_norm < course.first_norm
         is_well &= (course.move != START) & (course.move != PROBE)
-        stride = jnp.where(rules.is_ample(num_evals, room), plan.stride, 1)
-        if plan.faint_stride:
-            is_faint = rules.is_faint(course, num_evals) & (room > plan.faint_stride)
-            stride = jnp.where(is_faint, plan.faint_stride, stride)
-        return jnp.where(is_well, stride, 1).astype(jnp.int32)
+        is_well &= rules.is_ample(num_evals, room)
+        return jnp.where(is_well, plan.stride, 1).astype(jnp.int32)
 
     def _review(
         self, memory: Memory, point: Point, context: Context
@@ -116,8 +113,9 @@ class Auto(Method):
         """Store the pair that ends at `point`, and judge the point by it."""
         plan, course, last = self._plan_for(point.x), memory.course, context.previous
         count, unit = context.index + 1, vectors.normaliser(last.residual_norm)
-        images = (_plain_step(plan, p, course.relaxation) for p in (point, last))
-        change = vectors.subtract(point.residual, last.residual)
+        base, is_local = _pair_base(plan, course, context)
+        images = (_plain_step(plan, p, course.relaxation) for p in (point, base))
+        change = vectors.subtract(point.residual, base.residual)
         rows = [_shorten(plan, u) for u in (change, point.residual)]
         secants = memory.secants.write(
             context.index, vectors.subtract(*images), rows[0], unit
@@ -145,6 +143,7 @@ class Auto(Method):
         is_accepted = ~verdict.is_rejected
         is_sound = is_accepted & (seen.change > noise_level(point, context.eps))
         secants = secants.admit(count, arrival, is_sound, is_accepted)
+        is_sound &= is_local
         course = course._replace(
             step_length=course.step_length + lax.stop_gradient(untested),
             num_pairs=course.num_pairs + (context.stride - 1),
@@ -200,6 +199,17 @@ class Auto(Method):
 def _settled(decision: Any) -> Any:
     """Compute a decision once for all its readers, and let no derivative through."""
     return barriers.stored(lax.stop_gradient(decision))
+
+
+def _pair_base(
+    plan: Plan, course: Course, context: Context
+) -> tuple[Point, Array | bool]:
+    """Return where the next pair starts, and whether that is the previous point."""
+    origin, last = context.origin, context.previous
+    if origin is None or plan.is_root or last.size.dtype.itemsize > 4:
+        return last, True
+    spans = rules.needs_long_pair(course, context.index, plan.depth)
+    return vectors.select(spans, origin, last), ~spans
 
 
 def _shorten(plan: Plan, residual: Vector) -> Vector:

@@ -57,8 +57,6 @@ class Plan:
     unknowns: float
     stride: int = 1
     """The evaluations for each pair, while all goes well."""
-    faint_stride: int = 0
-    """The same, if not zero, once a slow solve has come near rounding."""
     folds: bool = False
     """Whether long residuals are fitted folded."""
     lean: LeanPlan | None = None
@@ -85,9 +83,7 @@ def plan_solve(x: Vector, goal: str, work: Counter[str], is_whole: bool) -> Plan
     share = lambda turn: (turn[0] + turn[1] * unknowns) / max(cost, 1.0)
     # A window that spans the whole space solves a linear map at once, however slow.
     depth = max(_DEPTH, 1.25 * unknowns) if unknowns <= _DEEP else _DEPTH
-    # A second copy of an opaque map, such as an inner solve, is dear to compile.
-    is_coarse = x[0].dtype.itemsize <= 4 and cost < math.inf
-    plan = Plan(fitting(depth), unknowns, faint_stride=_LONGEST_STRIDE * is_coarse)
+    plan = Plan(fitting(depth), unknowns)
     if share(_FULL_TURN) < 1:
         if share(_FULL_TURN) < 0.1 and unknowns < _LARGE:
             plan = replace(plan, depth=fitting(max(depth, _DEEP)))

@@ -20,8 +20,10 @@ _BACKTRACKS = 2
 _RUNAWAY = 1e12
 _PATIENCE, _RELAXED_PATIENCE = 200, 60
 _MANY_REJECTIONS, _MOST_REJECTIONS = 8, 30
-_RESERVE, _LONG = 100, 200
+_RESERVE = 100
 _FAINT = 256
+# A step is long if it exceeds the way so far by this many plain steps.
+_REACH = 16
 
 
 # Judging a new point
@@ -42,7 +44,24 @@ def is_bad_extrapolation(course: Course, seen: Evidence) -> Array:
     is_tight = course.is_relaxed & (course.move == MIX)
     allowance = jnp.where(is_tight, _RELAXED_GROWTH, course.allowance)
     limit = jnp.maximum(allowance * seen.last_norm, seen.rounding)
-    return (course.move >= MIX) & (~(seen.norm <= limit) | seen.has_leapt)
+    is_wild = seen.has_leapt | has_left_the_model(course, seen)
+    return (course.move >= MIX) & (~(seen.norm <= limit) | is_wild)
+
+
+def has_left_the_model(course: Course, seen: Evidence) -> Array:
+    """A map that saturates bounds its residual, so a long step must do as predicted."""
+    is_long = course.step_length > course.travel + _REACH * seen.last_norm
+    is_long &= ~course.is_relaxed & (seen.last_norm > seen.rounding)
+    level = seen.norm + jnp.finfo(seen.norm.dtype).eps * course.step_length
+    limit = jnp.minimum(course.predicted + 0.1 * seen.last_norm, 0.99 * seen.last_norm)
+    has_turned = seen.change > seen.last_norm
+    return is_long & jnp.where(course.move == MIX, level > limit, has_turned)
+
+
+def travel_after(course: Course, seen: Evidence, is_rejected: Array) -> Array:
+    """Only steps that g made, or that paid, earn a longer reach."""
+    has_paid = (course.move != MIX) | (seen.norm < 0.9 * seen.last_norm)
+    return course.travel + jnp.where(has_paid & ~is_rejected, course.step_length, 0)
 
 
 def overshoots(course: Course, seen: Evidence) -> Array:
@@ -229,7 +248,7 @@ def backtrack_share(course: Course) -> Array:
     return jnp.where(course.num_rejected > 0, share, 1).astype(course.relaxation.dtype)
 
 
-# Choosing the stride
+# Choosing the span of a pair
 
 
 def is_ample(num_evals: Array, room: Array) -> Array:
@@ -237,7 +256,12 @@ def is_ample(num_evals: Array, room: Array) -> Array:
     return room > jnp.maximum(num_evals, _RESERVE)
 
 
-def is_faint(course: Course, num_evals: Array) -> Array:
-    """Near rounding, one step of a slow map makes a pair that is mostly noise."""
+def needs_long_pair(course: Course, index: Array, depth: int) -> Array:
+    """Near rounding, one step of a slow map makes a pair that is mostly noise.
+
+    A pair that reaches back to the start still shows the slowest mode.
+    """
     rounding = jnp.finfo(course.refuge_size.dtype).eps * course.refuge_size
-    return (num_evals > _LONG) & (course.refuge_norm < _FAINT * rounding)
+    is_faint = course.refuge_norm < _FAINT * rounding
+    is_turn = (index > depth) & (index % depth == 0)
+    return is_faint & is_turn & ~course.is_relaxed & (course.move != PROBE)

@@ -56,6 +56,7 @@ def judge(course: Course, seen: Evidence, is_root: bool) -> tuple[Course, Verdic
 
     course = rules.back_off(course, is_bad)._replace(
         move=jnp.where(fails, RETURN, move),
+        travel=rules.travel_after(course, seen, is_rejected),
         num_pairs=jnp.where(forgets, 0, course.num_pairs + 1),
         num_rejected=jnp.where(is_rejected, course.num_rejected + 1, 0),
         is_relaxed=course.is_relaxed & ((relaxation < 1) | is_root),
