@@ -10,7 +10,8 @@ demo: $(VENV)/has-core
 
 # A file's tests share compiled programs, so each file stays in one process.
 test: $(VENV)/has-test
-	$(RUN) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(RUN) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+		--no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(RUN) -m ruff check

@@ -18,8 +18,9 @@ METHODS = {
     "squarem": jaxaap.SQUAREM(),
     "broyden": jaxaap.Broyden(m=4),
 }
-# The cheapest to compile, for what the drivers do alike for every method.
-PICARD = METHODS["picard"]
+# The cheapest to compile, for what the drivers do alike for every method. With a
+# schedule, plain iteration has only the loop that all methods share.
+PICARD = jaxaap.Picard(damping=lambda step: 1.0)
 
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 

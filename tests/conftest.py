@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,15 @@ if jax.__version_info__ < (0, 11):
     # The older code generator takes half the time. JAX 0.12 refuses the flag.
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+# Tracing makes many objects and few cycles.
+gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def small_heap():
+    """Hide what earlier files left in JAX's caches, which takes seconds to search."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
