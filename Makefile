@@ -3,15 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint notebooks benchmarks docs package
+.PHONY: demo test test-slow lint notebooks benchmarks docs package
 
 demo: $(VENV)/has-core
 	$(RUN) -m jaxaap $(ARGS)
 
 # A file's tests share compiled programs, so each file stays in one process.
+PYTEST = $(RUN) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+	--no-loadscope-reorder
+
 test: $(VENV)/has-test
-	$(RUN) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
-		--no-loadscope-reorder $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(RUN) -m ruff check

@@ -60,7 +60,11 @@ def slow_contraction(x, a, b, xp=jnp):
 
 
 GOALS = {"time": jaxaap.Auto(), "evaluations": jaxaap.Auto(goal="evaluations")}
-both_goals = pytest.mark.parametrize("method", GOALS.values(), ids=GOALS)
+both_goals = pytest.mark.parametrize(
+    "method",
+    [GOALS["time"], pytest.param(GOALS["evaluations"], marks=pytest.mark.slow)],
+    ids=GOALS,
+)
 
 
 def plain_limit(g, x, num_steps):

@@ -27,6 +27,7 @@ def table(output):
     return {name: fields for name, *fields in map(str.split, rows)}
 
 
+@pytest.mark.slow
 def test_every_method_solves_the_built_in_problem_without_extras():
     script = (
         "import runpy, sys; sys.modules.update(sklearn=None, matplotlib=None);"

@@ -133,6 +133,7 @@ class FlaxLayer(nnx.Module):
         return jaxaap.solve(self.cell, jnp.zeros_like(inputs), (inputs,)).value
 
 
+@pytest.mark.slow
 def test_layer_of_a_flax_module():
     model = FlaxLayer(nnx.Rngs(0))
     gradient = nnx.jit(nnx.grad(lambda model: model(INPUTS).sum()))(model)["linear"]
@@ -157,6 +158,7 @@ class EquinoxLayer(eqx.Module):
         return jaxaap.solve(cell, jnp.zeros_like(inputs)).value
 
 
+@pytest.mark.slow
 def test_layer_of_an_equinox_module():
     model = EquinoxLayer(eqx.nn.Linear(SIZE, SIZE, key=KEY))
     total = lambda model: jax.vmap(model)(INPUTS).sum()

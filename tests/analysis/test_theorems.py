@@ -131,6 +131,7 @@ def newton_operator(step):
 # Section 2
 
 
+@pytest.mark.slow
 def test_b_and_h_satisfy_the_multisecant_equations(steps):
     for s in steps:
         assert_close(s.S, np.diff(s.iterates, axis=0).T, s.size)

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from catalogue import PICARD
 from numpy.testing import assert_allclose
 
 import jaxaap
 
 CONSERVED = jaxaap.Implicit(conserved=True)
-PLAIN = jaxaap.Implicit(jaxaap.Picard(), conserved=True)
+PLAIN = jaxaap.Implicit(PICARD, conserved=True)
 
 
 def react(x, k):
@@ -34,6 +35,7 @@ def test_reaction_has_the_gradient_of_its_closed_form_in_a_batch():
     assert_allclose(gradients, jax.vmap(jax.grad(exact_product))(points), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_reaction_has_the_hessian_of_its_closed_form():
     def value(p):
         x0 = jnp.array([1, p[1], 0])
@@ -66,6 +68,7 @@ def chains(dtype):
     ("mode", "dtype", "tolerance"),
     [(jax.jacrev, np.float32, 1e-4), (jax.jacfwd, np.float64, 1e-9)],
 )
+@pytest.mark.slow
 def test_markov_chains_have_the_derivatives_of_a_matrix_power(mode, dtype, tolerance):
     with_total = lambda x: jnp.append(x, x.sum())
 

@@ -21,6 +21,7 @@ def nested_least_cost(value, discount):
 @pytest.mark.parametrize(
     ("g", "differentiate"), [(bellman, jax.grad), (nested_least_cost, jax.jacfwd)]
 )
+@pytest.mark.slow
 def test_a_bellman_map_has_the_derivative_of_its_best_policy(g, differentiate):
     def mean_value(discount):
         value = jaxaap.solve(g, jnp.zeros(300, "float32"), (discount,)).value
@@ -38,6 +39,7 @@ def test_a_bellman_map_has_the_derivative_of_its_best_policy(g, differentiate):
     np.testing.assert_allclose(derivative(jnp.float32(0.99)), exact, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_tied_entries_share_the_derivative_of_a_maximum():
     g = lambda x, rewards: (rewards + x / 2).max()
     value = lambda rewards: jaxaap.solve(g, 0.0, (rewards,)).value

@@ -188,6 +188,7 @@ def grad_of_outer_solve(f):
         (grad_of_outer_solve, "picard"),
     ],
 )
+@pytest.mark.slow
 def test_transformations_agree_with_dense_algebra(transformation, name):
     function, expected = transformation(lambda forcing: loss(forcing, name))
     np.testing.assert_allclose(jax.jit(function)(FORCING), expected, atol=1e-9)
@@ -198,11 +199,13 @@ def geometric(g=lambda x, a: a * x + 1, **options):
     return lambda a: solve(g, 0.0, (a,), **options).value
 
 
+@pytest.mark.slow
 def test_third_derivative():
     third = jax.jacfwd(jax.grad(jax.jacfwd(geometric())))
     np.testing.assert_allclose(jax.jit(third)(0.5), 96, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_parameter_that_reaches_one_leaf_of_a_complex_state():
     def g(x, a):
         return {"z": 0.5j * x["z"].conj() + a, "size": abs(x["z"]) ** 2, "idle": 1.0}
@@ -244,6 +247,7 @@ def test_backward_function_that_clips_is_obeyed():
     np.testing.assert_allclose([slope(0.5), slope(0.75)], [4, 10], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_backward_function_on_the_host_gives_reverse_mode_alone():
     copy = lambda c: jax.pure_callback(np.copy, c, c, vmap_method="expand_dims")
     function = geometric(with_backward(copy))
@@ -258,6 +262,7 @@ def test_backward_function_on_the_host_gives_reverse_mode_alone():
 @pytest.mark.parametrize(
     ("dtype", "name"), [(jnp.bfloat16, "default"), (jnp.float16, "picard")]
 )
+@pytest.mark.slow
 def test_half_precision(dtype, name):
     def total(forcing):
         g = lambda x: jnp.tanh(WEIGHTS.astype(dtype) @ x + forcing)
@@ -334,6 +339,7 @@ def test_phantom_is_the_derivative_of_damped_steps_at_the_solution(num_steps, da
     np.testing.assert_allclose(both(FORCING), [expected] * 2, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_gradient_memory_is_linear_and_independent_of_the_budget():
     def states(size, budget):
         def total(forcing):

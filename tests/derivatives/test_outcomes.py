@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from catalogue import PICARD
 from numpy.testing import assert_allclose
 
 import jaxaap
@@ -13,8 +14,6 @@ from jaxaap import Status
 from jaxaap._derivatives.implicit_rule import attach_derivatives
 from jaxaap._drivers.inversion import invert
 from jaxaap._linalg.space import Space
-
-PICARD = jaxaap.Picard()
 
 
 @dataclasses.dataclass
@@ -75,6 +74,7 @@ def test_report_must_be_a_function():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_an_infinite_entry_is_a_constant(mode):
     cost = np.random.default_rng(0).uniform(size=(3, 3))
     log_weights = jnp.array([-0.5, -jnp.inf, -1.0])
@@ -101,6 +101,7 @@ def test_an_infinite_entry_is_a_constant(mode):
     assert not found[1].any()
 
 
+@pytest.mark.slow
 def test_second_derivative_through_a_checkpointed_scan_of_affine_solves():
     step = jax.checkpoint(lambda b, _: (value(jnp.sin(b), 0.25, throw=True), None))
     twice = lambda b: jax.lax.scan(step, b, length=2)[0]

@@ -180,6 +180,7 @@ def bent(y, a, b, bend, xp=jnp):
         ("one leaf", np.float64, "time", 1e-9),
     ],
 )
+@pytest.mark.slow
 def test_random_problems_agree_with_plain_iteration_and_dense_algebra(
     structure, dtype, goal, tolerance
 ):

@@ -62,6 +62,7 @@ def assert_goes_on_bit_for_bit(name, restored, original):
     jax.tree.map(assert_array_equal, actual, expected)
 
 
+@pytest.mark.slow
 def test_a_restored_run_goes_on_bit_for_bit(folder, fresh, halfway):
     restored = restore(folder, {name: fresh[name] for name in KINDS})
     for name in KINDS:

@@ -163,6 +163,7 @@ def test_a_root_so_far_that_a_first_residual_rounds_off_is_found():
         assert_allclose(solution.value, 1e12, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_large_system_agrees_with_minpack():
     f, start = SYSTEMS["broyden-tridiagonal"].g, -np.ones(200)
     solution = find_root(f, start)
@@ -172,6 +173,7 @@ def test_a_large_system_agrees_with_minpack():
     assert_allclose(solution.value, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_scale_serves_a_float32_pytree_in_mixed_units():
     def f(x):
         p, c = x["pressure"] / 1e5, x["traces"] / 1e-9
@@ -230,6 +232,7 @@ def test_derivatives_in_both_modes_follow_the_implicit_function_theorem():
         assert_allclose(pulled, cotangent @ expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_float32_derivatives_keep_conserved_totals():
     @jax.jit
     @jax.grad

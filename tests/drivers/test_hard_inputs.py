@@ -222,6 +222,7 @@ def test_dependent_columns_give_the_exact_answer(run, method, name):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_fewer_unknowns_than_history(method):
     solve = jax.vmap(lambda x0: jaxaap.solve(jnp.cos, x0, method=method))
     solution = solve(np.array([0.0, 0.5, 1.0]))
@@ -361,6 +362,7 @@ def test_default_converges_wherever_picard_does(run, kind):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_safeguard_does_not_cycle(method):
     # A cycle would outlast any budget. The default must make do with its usual one.
     options = {"max_evals": 50_000} if method else {}

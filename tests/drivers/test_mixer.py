@@ -152,6 +152,7 @@ def test_structure_and_dtypes_are_kept(method):
     assert_allclose([*x["z"], x["rest"][0]], 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_scan_vmap_and_grad_agree_with_iterate():
     def own(damping):
         g = lambda x: layer(x, jnp)
@@ -164,6 +165,7 @@ def test_scan_vmap_and_grad_agree_with_iterate():
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @methods("default", "auto")
+@pytest.mark.slow
 def test_the_state_of_a_sharded_point_is_sharded(method, axis_type):
     mesh = jax.make_mesh((4,), ("i",), (axis_type,))
     x = jax.device_put(np.tile(START, 5), NamedSharding(mesh, PartitionSpec("i")))

@@ -28,6 +28,7 @@ def water():
     return run(SCRIPT)
 
 
+@pytest.mark.slow
 def test_the_energy_is_pyscfs_own(water):
     expected = water["molecule"].RHF().run(conv_tol=1e-12, chkfile=None)
     assert expected.converged

@@ -72,6 +72,7 @@ def test_constructor_arguments_differ_in_the_ridge_alone(name):
         ("AndersonAcceleration", {"mixing_frequency": 3, "beta": 0.7, "ridge": 1e-3}),
     ],
 )
+@pytest.mark.slow
 def test_every_update_and_the_run_are_jaxopts(name, options):
     start = {"u": jnp.zeros((2, 4)), "v": jnp.ones(4)}
 
@@ -95,6 +96,7 @@ def test_a_small_budget_ends_where_jaxopts_does():
         assert_same_step(ours.run(START, BIAS), theirs.run(START, BIAS))
 
 
+@pytest.mark.slow
 def test_the_wrapper_accelerates_a_jaxopt_solver_as_jaxopt_does():
     inner = jaxopt.GradientDescent(
         objective, stepsize=0.5, acceleration=False, tol=1e-7, maxiter=200
@@ -129,6 +131,7 @@ def test_the_wrapper_takes_our_plain_iteration_with_aux(history_size):
     ],
     ids=["implicit", "unrolled", "own linear solve"],
 )
+@pytest.mark.slow
 def test_gradients_follow_the_implicit_function_theorem(name, options):
     def total(bias):
         solver = getattr(compat, name)(layer, tol=1e-12, maxiter=300, **options)
@@ -140,12 +143,14 @@ def test_gradients_follow_the_implicit_function_theorem(name, options):
     assert_allclose(gradient, exact_jacobian(x).sum(0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_python_loop_has_implicit_derivatives_too():
     # One iteration from the fixed point: unrolled, the derivative would be x = 2.
     solver = compat.FixedPointIteration(lambda x, a: a * x + 1, jit=False)
     assert jax.grad(lambda a: solver.run(2.0, a).params)(0.5) == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_batched_gradients_are_jaxopts():
     def gradients(module):
         solver = module.FixedPointIteration(layer, tol=1e-10, maxiter=500)

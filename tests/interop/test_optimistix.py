@@ -53,6 +53,7 @@ def test_the_steps_are_those_of_iterate():
     ],
     ids=["implicit reverse", "implicit forward", "checkpointed"],
 )
+@pytest.mark.slow
 def test_adjoints_follow_the_implicit_function_theorem(adjoint, differentiate):
     def total(bias):
         y = optx.fixed_point(layer, SOLVER, START, bias, adjoint=adjoint).value
@@ -154,6 +155,7 @@ def test_no_root_is_a_failure_however_small_the_residual():
     assert root_of(4, 1.0, 1.0, -np.inf).result != optx.RESULTS.successful
 
 
+@pytest.mark.slow
 def test_fixed_steps_go_on_at_a_steady_state_where_each_is_mere_rounding():
     slope = lambda t, y, _: 50 * (jnp.cos(y[::-1] * np.float32([1, 0.7, 0.3])) - y)
     solver = diffrax.ImplicitEuler(root_finder=RootFinder(1e-4, 1e-6))
@@ -187,10 +189,12 @@ def by_diffrax(rate, kind, rtol):
     ).ys[0]
 
 
+@pytest.mark.slow
 def test_kvaerno5_follows_radau_on_a_stiff_reaction():
     assert_allclose(by_diffrax(0.04, diffrax.Kvaerno5, 1e-8), by_radau(0.04), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_implicit_euler_and_its_gradient_follow_radau():
     def remaining(rate):
         y = by_diffrax(rate, diffrax.ImplicitEuler, 1e-5)

@@ -56,6 +56,7 @@ def test_dipole_across_the_state_does_not_cancel():
     assert_array_equal(np.square(folded(rows)).sum(1), 2)
 
 
+@pytest.mark.slow
 def test_folding_costs_few_evaluations_and_no_accuracy(monkeypatch):
     rng = np.random.default_rng(0)
     slopes, offset = rng.uniform(-0.9, 0.99, (257, 257)), rng.normal(size=(257, 257))
@@ -76,6 +77,7 @@ def test_folding_costs_few_evaluations_and_no_accuracy(monkeypatch):
     assert_allclose(short.residual_norm, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unsharded_state_is_folded_beside_idle_devices_under_vmap_and_grad():
     def total(a):
         return jaxaap.solve(lambda x: a * x + 1, 0 * a).value.sum()

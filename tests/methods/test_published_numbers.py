@@ -54,6 +54,7 @@ def test_residuals_and_gains_are_the_authors(references, w8a, name, m):
 
 
 @pytest.mark.parametrize("m", [1, 3])
+@pytest.mark.slow
 def test_newton_gmres_gain_and_its_bound_are_the_authors(references, data, w8a, m):
     expected = references["AAP", m]
     g, x, args = w8a(expected["mu"])
@@ -86,6 +87,7 @@ def estimate_condition(g, x, args):
 
 
 @pytest.mark.parametrize("mu, expected", [(1e-4, 112.13), (1e-2, 4.26)])
+@pytest.mark.slow
 def test_condition_number_at_the_solution_is_the_papers(w8a, mu, expected):
     g, x0, args = w8a(mu)
     solution = jaxaap.solve(g, x0, args, rtol=0.0, atol=1e-10)

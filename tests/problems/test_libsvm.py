@@ -153,6 +153,7 @@ def test_unknown_data_set_is_refused(fetch):
     "name, shape, gradient_norm",
     [("w8a", (45_546, 300), 0.6144473558892748), ("covtype", (581_012, 54), 0.0663348)],
 )
+@pytest.mark.slow
 def test_real_data_is_prepared_as_in_the_paper(data_folder, name, shape, gradient_norm):
     features, labels = problems.load_dataset(name, data_folder)
     g, x0, args = problems.logistic_regression(features, labels)

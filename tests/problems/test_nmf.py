@@ -75,6 +75,7 @@ def test_nnls_derivative_agrees_with_finite_differences():
     assert_allclose(np.vdot(gradient, change), (ahead - behind).sum() / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_projected_aap_stays_nonnegative_and_beats_annls_over_a_batch():
     rng = np.random.default_rng(0)
     matrix, starts = low_rank(rng), rng.random((15, 30, 3))

@@ -15,7 +15,7 @@ from sources import MODULES, ROOT, is_public
 import jaxaap
 
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README, PAGES = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
 # The folder `interop` has no names of its own.
 PUBLIC = [name for name in MODULES if is_public(name) and name != "jaxaap.interop"]
 
@@ -30,7 +30,9 @@ def script_of(page):
 
 
 @pytest.mark.parametrize(
-    "page", list(filter(script_of, PAGES)), ids=lambda page: page.name
+    "page",
+    [README, *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES if script_of(p))],
+    ids=lambda page: page.name,
 )
 def test_page_runs_and_its_solves_succeed(page, tmp_path):
     # A process of its own, since a page may change JAX's settings.
@@ -44,6 +46,7 @@ def test_page_runs_and_its_solves_succeed(page, tmp_path):
 @pytest.mark.parametrize(
     "name", [name for name, source in MODULES.items() if ">>>" in source]
 )
+@pytest.mark.slow
 def test_docstring_examples_print_what_they_show(name):
     with jax.enable_x64(False):
         result = doctest.testmod(

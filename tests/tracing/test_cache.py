@@ -337,6 +337,7 @@ def test_the_cache_is_bounded(monkeypatch):
     assert len(cache._drivers.entries) == 2
 
 
+@pytest.mark.slow
 def test_a_map_that_reads_a_reference_has_derivatives():
     ref = jax.new_ref(jnp.asarray(0.5))
     slope = jax.grad(lambda b: solved(lambda x: ref[...] * x + b))
@@ -345,6 +346,7 @@ def test_a_map_that_reads_a_reference_has_derivatives():
     assert_allclose(jax.jit(slope)(1.0), 4)
 
 
+@pytest.mark.slow
 def test_without_jit_the_map_sees_numbers():
     g = lambda x: 1.0 if float(x) < 5 else x
     method = jaxaap.AAP(1)

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxaap
 
@@ -41,6 +42,7 @@ def work(rank, port):
     jax.distributed.shutdown()
 
 
+@pytest.mark.slow
 def test_two_processes_solve_and_differentiate_one_state():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

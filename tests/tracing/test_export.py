@@ -52,6 +52,7 @@ def test_solve_and_gradient_lower_for_every_platform(method):
     assert not re.search(r"[<x]f64>", text)
 
 
+@pytest.mark.slow
 def test_serialised_solve_gives_the_same_answer():
     function = with_gradient()
     saved = export.export(function, platforms=PLATFORMS)(FORCING).serialize()
@@ -69,6 +70,7 @@ def test_every_result_type_can_be_serialised():
     assert export.deserialize(exported.serialize()).out_tree == exported.out_tree
 
 
+@pytest.mark.slow
 def test_loaded_solve_can_be_differentiated():
     solve = jax.jit(lambda b: jaxaap.solve(g, b, (b,), jaxaap.Picard()).value.sum())
     loaded = export.deserialize(export.export(solve)(FORCING).serialize(vjp_order=1))
@@ -77,6 +79,7 @@ def test_loaded_solve_can_be_differentiated():
 
 
 @pytest.mark.parametrize("is_batched", [False, True], ids=["unknowns", "batch"])
+@pytest.mark.slow
 def test_size_may_be_symbolic(is_batched):
     function = jax.jit(jax.vmap(with_gradient())) if is_batched else with_gradient()
     shape = jax.ShapeDtypeStruct(export.symbolic_shape("n"), np.float32)

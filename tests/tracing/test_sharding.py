@@ -104,11 +104,13 @@ def check_sharded_solve(method, kind):
 
 
 @methods("default", "aap", "newton")
+@pytest.mark.slow
 def test_solve_and_gradient_stay_sharded_on_an_explicit_mesh(method):
     check_sharded_solve(method, AxisType.Explicit)
 
 
 @methods("default", "newton")
+@pytest.mark.slow
 def test_solve_and_gradient_stay_sharded_on_an_automatic_mesh(method):
     check_sharded_solve(method, AxisType.Auto)
 
@@ -142,6 +144,7 @@ def test_default_reduces_at_most_twice_per_sweep():
     assert 1 <= reductions_per_step(None) <= 2
 
 
+@pytest.mark.slow
 def test_aap_reduces_per_sweep_and_anderson_per_evaluation():
     textbook = reductions_per_step(jaxaap.AAP(m=2))
     assert reductions_per_step(jaxaap.AAP(m=7)) == textbook <= 3
@@ -170,6 +173,7 @@ def test_pure_step_and_iterate_stay_sharded(kind):
         np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_leaves_may_lie_differently_and_the_start_need_not_be_sharded():
     def coupled(x, forcing):
         return {"field": x["mean"] / 2 + forcing, "mean": x["field"].mean()}
@@ -194,6 +198,7 @@ def check_batch(function, kind):
 
 
 @methods("default")
+@pytest.mark.slow
 def test_batch_under_shard_map_needs_no_communication(method):
     mapped = jax.shard_map(
         jax.vmap(value_and_gradient(method)),
@@ -207,6 +212,7 @@ def test_batch_under_shard_map_needs_no_communication(method):
 @pytest.mark.parametrize(
     ("kind", "name"), [(AxisType.Explicit, "default"), (AxisType.Auto, "picard")]
 )
+@pytest.mark.slow
 def test_sharded_batch_shares_only_the_decision_to_go_on(kind, name):
     collectives = check_batch(jax.vmap(value_and_gradient(METHODS[name])), kind)
     assert {size for shapes, _ in collectives for size in sizes(shapes)} == {1}
