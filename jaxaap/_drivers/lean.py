@@ -1,6 +1,6 @@
 """A head start for cheap maps: long runs of plain steps, and a mix of a few pairs.
 
-It has none of `Auto`'s remedies. At the first sign of trouble it stops, and the full
+It has few of `Auto`'s remedies. At the first sign of trouble it stops, and the full
 loop goes on from its best point. It also leaves the verdict to that loop's judge.
 Pairs and their products are separate arrays, so that a batch is the vector axis.
 """
@@ -28,6 +28,8 @@ _SHARE = 4
 _PACE, _GRACE = 0.7, 4.0
 # A turn may multiply the size of x by this, or more if the residual falls as much.
 _LEAP = 8
+# A mix that raises the residual less than this still gives a pair for the next.
+_SETBACK = 2
 
 
 class _Pairs(NamedTuple):
@@ -49,18 +51,20 @@ class _Pairs(NamedTuple):
         gram = [[zero] * (depth - i) for i in range(depth)]
         return cls(zeros, zeros, gram, [zero] * depth)
 
-    def push(self, old: Point, new: Point, unit: Array) -> "_Pairs":
+    def push(self, old: Point, new: Point, unit: Array, moves: Array) -> "_Pairs":
+        """Add a pair. The present point becomes `new` if it `moves`."""
         change = vectors.scale(vectors.subtract(new.residual, old.residual), unit)
         residuals = [barriers.stored(change), *self.residuals[:-1]]
         products = [vectors.dot(residuals[0], other) for other in residuals]
         # The new residual is the old one plus the change, so it needs no pass.
         new_norm, old_norm = unit * new.residual_norm, unit * old.residual_norm
-        own = ((new_norm - old_norm) * (new_norm + old_norm) + products[0]) / 2
+        own = ((new_norm - old_norm) * (new_norm + old_norm) - products[0]) / 2
+        gains = [jnp.where(moves, product, 0) for product in products]
         return _Pairs(
             [vectors.change(new.gx, old.gx), *self.images[:-1]],
             residuals,
             [products, *(row[:-1] for row in self.gram[:-1])],
-            [own, *map(jnp.add, self.overlaps, products[1:])],
+            list(map(jnp.add, [own, *self.overlaps[:-1]], gains)),
         )
 
     def mix(self, point: Point) -> Vector:
@@ -92,10 +96,13 @@ def head_start(
     start = reached.point
     unit = vectors.normaliser(start.residual_norm)
     is_unsolved = lambda point: point.residual_norm > tolerance(point.size)
+    # A map on positive numbers may mean nothing elsewhere, and yet be finite there.
+    is_positive = sum((u <= 0).sum() for u in [*start.x, *start.gx]) == 0
 
     def turn(loop: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
         (old, old_aux, pairs, num_evals, is_running), pace = loop
         x = feasible(pairs.mix(old))
+        x = vectors.select(is_positive & _turns_negative(old.gx, x), old.gx, x)
         step = vectors.scale(vectors.change(x, old.x), unit)
         advance = vectors.dot(step, vectors.scale(old.residual, unit))
         x = plain_steps(g, barriers.after(advance, x), plan.stride - 1)
@@ -113,10 +120,14 @@ def head_start(
         is_sound &= is_near | (_LEAP * level < old.residual_norm)
         is_better = is_running & is_sound & (new.residual_norm < old.residual_norm)
         num_evals += jnp.where(is_running, plan.stride, 0)
-        is_running = is_better & is_unsolved(new) & (_SHARE * num_evals < budget)
-        is_running &= new.residual_norm < pace * start.residual_norm
+        least = jnp.minimum(new.residual_norm, old.residual_norm)
+        is_running &= is_sound & (new.residual_norm < _SETBACK * old.residual_norm)
+        is_running &= is_unsolved(new) | ~is_better
+        is_running &= (least < pace * start.residual_norm) & (
+            _SHARE * num_evals < budget
+        )
         is_better, is_running = barriers.stored((is_better, is_running))
-        pairs = pairs.push(old, new, unit)
+        pairs = pairs.push(old, new, unit, is_better)
         point, aux = vectors.select(is_better, (new, aux), (old, old_aux))
         carry = _Carry(point, aux, pairs, num_evals, is_running)
         return varying_like((carry, _PACE * pace), (start, budget))
@@ -128,3 +139,8 @@ def head_start(
     loop = varying_like((carry, jnp.asarray(_GRACE, unit.dtype)), (start, budget))
     end, _ = lax.while_loop(lambda loop: batch_max(loop[0].is_running), turn, loop)
     return Reached(end.point, end.aux, end.num_evals)
+
+
+def _turns_negative(image: Vector, mixed: Vector) -> Array:
+    pairs = zip(image, mixed, strict=True)
+    return sum(((u > 0) & (v < 0)).sum() for u, v in pairs) > jnp.int32(0)

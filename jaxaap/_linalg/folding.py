@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing.barriers import after
+from jaxaap._tracing.barriers import stored
 
 _MOST_PIECES = 8
 # Fitting w columns on k sums adds about w / k to the squared residual.
@@ -29,8 +29,8 @@ def _fold_leaf(leaf: Array) -> Array:
     count = min(leaf.size // _FEWEST_SUMS, _MOST_PIECES)
     # Uneven cuts keep like places in a grid or a batch out of the same sum.
     flat, length = leaf.ravel(), leaf.size // count + 1
-    # Else XLA compiles and stores the signs of each piece apart.
-    bits = after(flat, _scramble(lax.iota(jnp.uint32, length)))
+    # Else XLA computes the leaf and the signs for each piece apart, entry by entry.
+    flat, bits = stored((flat, _scramble(lax.iota(jnp.uint32, length))))
     pieces = [flat[i * length : (i + 1) * length] for i in range(count)]
     pieces[-1] = jnp.pad(pieces[-1], (0, count * length - leaf.size))
     signed = (jnp.where(bits & (1 << i) > 0, u, -u) for i, u in enumerate(pieces))

@@ -106,3 +106,19 @@ def test_the_count_includes_untested_steps():
     jax.effects_barrier()
     assert solution.success
     assert solution.num_evals == len(calls)
+
+
+def test_no_member_of_a_batch_is_lost_among_negative_strengths():
+    def zermelo(strengths, wins):
+        games = (wins + wins.T) / (strengths[:, None] + strengths)
+        strengths = wins.sum(1) / games.sum(1)
+        return strengths / strengths.mean()
+
+    rng, gaps = np.random.default_rng(0), np.subtract.outer(*[np.arange(12)] * 2)
+    skills = np.exp(np.sort(rng.normal(size=(2000, 12))))
+    wins = skills[:, :, None] / (skills[:, :, None] + skills[:, None])
+    wins = np.float32(wins * ((gaps != 0) & (abs(gaps) <= 4)))
+    solve = lambda wins: jaxaap.solve(zermelo, np.ones(12, np.float32), (wins,))
+    solution = jax.jit(jax.vmap(solve))(wins)
+    assert solution.success.all()
+    assert_allclose(solution.value, skills / skills.mean(1, keepdims=True), rtol=2e-3)

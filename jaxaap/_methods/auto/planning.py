@@ -33,7 +33,7 @@ _FULL_TURN = (6000.0, 12.0)
 
 _LEAN_DEPTH, _DEPTH, _DEEP = 3, 12, 24
 _SHORT_STRIDE, _LONGEST_STRIDE = 4, 16
-# Above this many unknowns, memory matters more than a deep window.
+# From this many unknowns on, passes over memory matter more than a deep window.
 _LARGE = 2**15
 
 
@@ -91,7 +91,7 @@ def plan_solve(x: Vector, goal: str, work: Counter[str], is_whole: bool) -> Plan
     # Pairs that span the whole space converge in a few turns, whatever the stride.
     longest = _SHORT_STRIDE if unknowns <= _LEAN_DEPTH else _LONGEST_STRIDE
     stride = min(_stride(share(_LEAN_TURN)), longest)
-    pays_alone = stride > 1 or share(_FULL_TURN) > 4
+    pays_alone = stride > 1 or share(_FULL_TURN) > 4 or unknowns >= _LARGE
     lean = LeanPlan(int(min(_LEAN_DEPTH, unknowns)), stride, pays_alone)
     return replace(plan, stride=min(stride, _SHORT_STRIDE), folds=is_whole, lean=lean)
 
