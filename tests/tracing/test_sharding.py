@@ -140,8 +140,9 @@ def reductions_per_step(method):
     return collectives_per_turn(solve.lower(forcing).compile().as_text())
 
 
-def test_default_reduces_at_most_twice_per_sweep():
-    assert 1 <= reductions_per_step(None) <= 2
+def test_auto_reduces_at_most_three_times_per_pair():
+    # With this goal the full loop is the only one.
+    assert 1 <= reductions_per_step(jaxaap.Auto(goal="evaluations")) <= 3
 
 
 @pytest.mark.slow
