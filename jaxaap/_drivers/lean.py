@@ -102,9 +102,9 @@ def head_start(
     def turn(loop: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
         (old, old_aux, pairs, num_evals, is_running), pace = loop
         x = feasible(pairs.mix(old))
-        x = vectors.select(is_positive & _turns_negative(old.gx, x), old.gx, x)
         step = vectors.scale(vectors.change(x, old.x), unit)
         advance = vectors.dot(step, vectors.scale(old.residual, unit))
+        x = vectors.select(is_positive & _turns_negative(old.gx, x), old.gx, x)
         x = plain_steps(g, barriers.after(advance, x), plan.stride - 1)
         gx, aux = g(x)
         new = measure(x, gx, near=old)
@@ -123,9 +123,8 @@ def head_start(
         least = jnp.minimum(new.residual_norm, old.residual_norm)
         is_running &= is_sound & (new.residual_norm < _SETBACK * old.residual_norm)
         is_running &= is_unsolved(new) | ~is_better
-        is_running &= (least < pace * start.residual_norm) & (
-            _SHARE * num_evals < budget
-        )
+        is_running &= least < pace * start.residual_norm
+        is_running &= _SHARE * num_evals < budget
         is_better, is_running = barriers.stored((is_better, is_running))
         pairs = pairs.push(old, new, unit, is_better)
         point, aux = vectors.select(is_better, (new, aux), (old, old_aux))
