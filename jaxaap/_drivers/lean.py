@@ -142,4 +142,4 @@ def head_start(
 
 def _turns_negative(image: Vector, mixed: Vector) -> Array:
     pairs = zip(image, mixed, strict=True)
-    return sum(((u > 0) & (v < 0)).sum() for u, v in pairs) > jnp.int32(0)
+    return sum(((u > 0) & (v < 0)).sum() for u, v in pairs) > 0
