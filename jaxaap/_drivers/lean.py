@@ -28,8 +28,8 @@ _SHARE = 4
 _PACE, _GRACE = 0.7, 4.0
 # A turn may multiply the size of x by this, or more if the residual falls as much.
 _LEAP = 8
-# A mix that raises the residual less than this still gives a pair for the next.
-_SETBACK = 2
+# Once the residual has fallen so far, a mix that fails to gain gives a pair to the next.
+_WELL_ON = 1 / 16
 
 
 class _Pairs(NamedTuple):
@@ -121,8 +121,9 @@ def head_start(
         is_better = is_running & is_sound & (new.residual_norm < old.residual_norm)
         num_evals += jnp.where(is_running, plan.stride, 0)
         least = jnp.minimum(new.residual_norm, old.residual_norm)
-        is_running &= is_sound & (new.residual_norm < _SETBACK * old.residual_norm)
-        is_running &= is_unsolved(new) | ~is_better
+        may_retry = is_sound & (new.residual_norm < 2 * old.residual_norm)
+        may_retry &= old.residual_norm < _WELL_ON * start.residual_norm
+        is_running &= jnp.where(is_better, is_unsolved(new), may_retry)
         is_running &= least < pace * start.residual_norm
         is_running &= _SHARE * num_evals < budget
         is_better, is_running = barriers.stored((is_better, is_running))
