@@ -28,7 +28,7 @@ _SHARE = 4
 _PACE, _GRACE = 0.7, 4.0
 # A turn may multiply the size of x by this, or more if the residual falls as much.
 _LEAP = 8
-# Once the residual has fallen so far, a mix that fails to gain gives a pair to the next.
+# Once the residual has fallen so far, a mix that fails to gain is tried again.
 _WELL_ON = 1 / 16
 
 

@@ -29,7 +29,9 @@ def for_stragglers(
     pure, constants = hoist_closure(lambda pair: function(*pair), (inputs, state))
     run = lambda given, state: pure(given[0], (given[1], state))
     given = (constants, inputs)
-    if may_be_sharded((given, state)) or typed_mesh((given, state)):
+    # JAX 0.10 cannot pass a mutable array through a batching rule.
+    has_refs = any(isinstance(constant, jax.Ref) for constant in constants)
+    if has_refs or may_be_sharded((given, state)) or typed_mesh((given, state)):
         # The constants may vary over devices that nevertheless share the state.
         return if_any(partial(run, given), varying_like(state, inputs), is_needed)
 
