@@ -143,4 +143,4 @@ def head_start(
 
 def _turns_negative(image: Vector, mixed: Vector) -> Array:
     pairs = zip(image, mixed, strict=True)
-    return sum(((u > 0) & (v < 0)).sum() for u, v in pairs) > 0
+    return jnp.greater(sum(((u > 0) & (v < 0)).sum() for u, v in pairs), 0)
