@@ -102,6 +102,11 @@ def test_an_infinite_entry_is_a_constant(mode):
 
 
 @pytest.mark.slow
+@pytest.mark.xfail(
+    jax.__version_info__ < (0, 12),
+    reason="JAX 0.10 drops any custom_jvp when it differentiates a scan's gradient",
+    raises=AssertionError,
+)
 def test_second_derivative_through_a_checkpointed_scan_of_affine_solves():
     step = jax.checkpoint(lambda b, _: (value(jnp.sin(b), 0.25, throw=True), None))
     twice = lambda b: jax.lax.scan(step, b, length=2)[0]
