@@ -7,7 +7,7 @@ from jaxaap._drivers.find_root import find_root
 from jaxaap._drivers.iterate import Trace, iterate
 from jaxaap._drivers.mixer import mixer_init, mixer_update
 from jaxaap._drivers.solve import solve
-from jaxaap._drivers.status import Solution, Status
+from jaxaap._loop.status import Solution, Status
 from jaxaap._methods.aap import AAP
 from jaxaap._methods.anderson import Anderson
 from jaxaap._methods.auto.method import Auto

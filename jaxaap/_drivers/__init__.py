@@ -1,1 +1,1 @@
-"""The loops, stopping and derivatives, each written once for all methods."""
+"""The entry points and their results, each written once for all methods."""

@@ -9,25 +9,25 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxaap._derivatives.adjoints import Adjoint, Implicit
-from jaxaap._drivers.request import Request, Task, make_request
-from jaxaap._drivers.roots.gauge import Gauge, root_mean_square, sizes_of
-from jaxaap._drivers.roots.search import search
-from jaxaap._drivers.roots.system import (
+from jaxaap._linalg import vectors
+from jaxaap._linalg.space import PyTree, Space, as_floating
+from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.request import Request, Task, make_request
+from jaxaap._loop.status import Solution, explain_root, report_failure
+from jaxaap._loop.stepper import Stepper
+from jaxaap._loop.stopping import MAX_EVALS
+from jaxaap._methods.auto.method import Auto
+from jaxaap._methods.base import Method
+from jaxaap._methods.newton_gmres import NewtonGMRES
+from jaxaap._roots.gauge import Gauge, root_mean_square, sizes_of
+from jaxaap._roots.search import search
+from jaxaap._roots.system import (
     FEW_UNKNOWNS,
     Evaluation,
     System,
     count_unknowns,
     times,
 )
-from jaxaap._drivers.status import Solution, explain_root, report_failure
-from jaxaap._drivers.stepper import Stepper
-from jaxaap._drivers.stopping import MAX_EVALS
-from jaxaap._linalg import vectors
-from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.auto.method import Auto
-from jaxaap._methods.base import Method
-from jaxaap._methods.newton_gmres import NewtonGMRES
 from jaxaap._tracing.cache import compiled
 from jaxaap._tracing.closures import detached
 from jaxaap._tracing.meshes import on_mesh_of

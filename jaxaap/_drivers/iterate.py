@@ -13,11 +13,11 @@ from jaxaap._blocks.mix import gain as gain_of
 from jaxaap._blocks.sweep import measure, with_zero_weights
 from jaxaap._blocks.user_map import trace_g, trace_objective
 from jaxaap._checks import check_map, check_optional_function, check_size
-from jaxaap._drivers.stepper import Stepper
 from jaxaap._linalg import vectors
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.stepper import Stepper
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
 from jaxaap._tracing.cache import compiled

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point, measure
-from jaxaap._drivers import mixer_auto
 from jaxaap._drivers.mixer_error import OnError, measure_error
-from jaxaap._drivers.mixer_format import STORED_DEFAULT, Format, Stored
 from jaxaap._drivers.mixer_inputs import Rounding, as_argument
-from jaxaap._drivers.stepper import Stepper, StepState
 from jaxaap._linalg import vectors
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.stepper import Stepper, StepState
 from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method
+from jaxaap._storage import auto_format
+from jaxaap._storage.mixer_format import STORED_DEFAULT, Format, Stored
 from jaxaap._tracing import barriers
 from jaxaap._tracing.meshes import may_be_sharded, on_mesh_of, typed_mesh, varying_like
 
@@ -134,13 +134,13 @@ class _Mixer:
         state = self.format.read(stored, like)
         if self.is_auto:
             start = self.start()
-            step, is_foreign = mixer_auto.unpack(state, start.step)
+            step, is_foreign = auto_format.unpack(state, start.step)
             return start._replace(step=step), is_foreign
         return state if self.format.is_joined else self.space.join_all(state), None
 
     def _as_stored(self, state: _State) -> Any:
         if self.is_auto:
-            return mixer_auto.pack(state.step)
+            return auto_format.pack(state.step)
         return state if self.format.is_joined else self.space.split_all(state)
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from jax.typing import ArrayLike
 
 from jaxaap._derivatives.adjoints import Adjoint
-from jaxaap._drivers.request import Request, Task, make_request
-from jaxaap._drivers.run import run_to_tolerance
-from jaxaap._drivers.status import Solution, report_failure
-from jaxaap._drivers.stopping import MAX_EVALS
 from jaxaap._linalg.space import PyTree
+from jaxaap._loop.request import Request, Task, make_request
+from jaxaap._loop.run import run_to_tolerance
+from jaxaap._loop.status import Solution, report_failure
+from jaxaap._loop.stopping import MAX_EVALS
 from jaxaap._methods.base import Method
 from jaxaap._tracing.barriers import opaque
 from jaxaap._tracing.cache import compiled

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import jaxaap
 from jaxaap import Status
 from jaxaap._derivatives.implicit_rule import attach_derivatives
-from jaxaap._drivers.inversion import invert
 from jaxaap._linalg.space import Space
+from jaxaap._loop.inversion import invert
 
 
 @dataclasses.dataclass

@@ -101,7 +101,7 @@ def test_the_count_includes_untested_steps():
 
     # A callback counts as costly, so the plan is that of the map without it.
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxaap._drivers.run.plan_solve", lambda *_: plan_of(cheap))
+        patch.setattr("jaxaap._loop.run.plan_solve", lambda *_: plan_of(cheap))
         solution = jax.block_until_ready(jaxaap.solve(g, np.zeros(N)))
     jax.effects_barrier()
     assert solution.success

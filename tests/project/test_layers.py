@@ -15,6 +15,9 @@ CORE = [
     "_algorithm",
     "_methods",
     "_derivatives",
+    "_loop",
+    "_storage",
+    "_roots",
     "_drivers",
 ]
 DEPENDENCIES = {"jax", "jaxaap", "numpy", "optax", *sys.stdlib_module_names}

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point
-from jaxaap._drivers.stepper import StepState
 from jaxaap._linalg import vectors
+from jaxaap._loop.stepper import StepState
 from jaxaap._methods.auto.method import Memory
 
 # A field that comes, goes or changes its type is noticed. Raise this if one changes

@@ -6,7 +6,7 @@ The version and the method are keys, so they are checked under `jit` too, and a
 checkpoint that is read without a template is a valid state. The arrays are named for
 their paths in the private state. Users restore into what `mixer_init` returns, so the
 names and shapes are fixed for good: if a private field changes, convert it here.
-`Auto`'s fields change often, so `mixer_auto` gives it a form that does not name them.
+`Auto`'s fields change often, so `auto_format` gives it a form that does not name them.
 """
 
 import dataclasses

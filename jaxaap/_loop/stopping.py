@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxaap._blocks.sweep import Point
-from jaxaap._drivers.accuracy import ROUNDING, SLACK, Accuracy, Norms
-from jaxaap._drivers.status import Status
 from jaxaap._linalg import vectors
 from jaxaap._linalg.leaves import Leaves
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.accuracy import ROUNDING, SLACK, Accuracy, Norms
+from jaxaap._loop.status import Status
 
 RUNNING = -1
 MAX_EVALS = 2000

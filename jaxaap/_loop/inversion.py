@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 
 from jaxaap._derivatives.adjoints import Implicit
 from jaxaap._derivatives.conservation import Operator, solve_paired
-from jaxaap._drivers.run import run_to_tolerance
-from jaxaap._drivers.status import Status, explain_derivative, raise_when_run
-from jaxaap._drivers.stepper import Stepper
-from jaxaap._drivers.stopping import MAX_EVALS, Criteria
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.run import run_to_tolerance
+from jaxaap._loop.status import Status, explain_derivative, raise_when_run
+from jaxaap._loop.stepper import Stepper
+from jaxaap._loop.stopping import MAX_EVALS, Criteria
 from jaxaap._methods.default import without_preference
 from jaxaap._tracing.barriers import opaque
 

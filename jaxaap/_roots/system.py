@@ -13,12 +13,12 @@ from jax import Array, lax
 from jax.extend.core import primitives
 
 from jaxaap._blocks.sweep import Map
-from jaxaap._drivers.stepper import Stepper
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.stepper import Stepper
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.closures import equations
 

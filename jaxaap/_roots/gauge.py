@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._drivers.roots.system import (
+from jaxaap._linalg import vectors
+from jaxaap._linalg.vectors import Vector
+from jaxaap._roots.system import (
     PROBES,
     Evaluation,
     Slopes,
@@ -21,8 +23,6 @@ from jaxaap._drivers.roots.system import (
     places,
     times,
 )
-from jaxaap._linalg import vectors
-from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.meshes import varying_like
 
 # Equations within this factor of the typical one share its weight. That hides the

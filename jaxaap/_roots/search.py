@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._drivers.progress import show_figures
-from jaxaap._drivers.request import Task
-from jaxaap._drivers.roots.acceptance import Acceptance
-from jaxaap._drivers.roots.gauge import Gauge, Site, gauging_cost, sizes_of
-from jaxaap._drivers.roots.moves import Move, Moves
-from jaxaap._drivers.roots.system import Evaluation, System, where_due
-from jaxaap._drivers.status import Solution, Status
-from jaxaap._drivers.stopping import RUNNING, as_count, default_rtol
 from jaxaap._linalg import vectors
+from jaxaap._loop.progress import show_figures
+from jaxaap._loop.request import Task
+from jaxaap._loop.status import Solution, Status
+from jaxaap._loop.stopping import RUNNING, as_count, default_rtol
 from jaxaap._methods.auto.method import Auto
+from jaxaap._roots.acceptance import Acceptance
+from jaxaap._roots.gauge import Gauge, Site, gauging_cost, sizes_of
+from jaxaap._roots.moves import Move, Moves
+from jaxaap._roots.system import Evaluation, System, where_due
 from jaxaap._tracing.barriers import opaque
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like

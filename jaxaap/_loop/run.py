@@ -13,17 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._blocks.sweep import Map, Point, measure, with_zero_weights
-from jaxaap._drivers.lean import head_start
-from jaxaap._drivers.loop import Loop
-from jaxaap._drivers.plain import Reached, opening, picard_run
-from jaxaap._drivers.status import Solution
-from jaxaap._drivers.stepper import Stepper
-from jaxaap._drivers.stopping import Criteria, Judge, Monitor, Stop, as_count
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.leaves import Leaves
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.lean import head_start
+from jaxaap._loop.loop import Loop
+from jaxaap._loop.plain import Reached, opening, picard_run
+from jaxaap._loop.status import Solution
+from jaxaap._loop.stepper import Stepper
+from jaxaap._loop.stopping import Criteria, Judge, Monitor, Stop, as_count
 from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.auto.planning import LeanPlan, blind_plan, plan_solve
 from jaxaap._methods.base import Method

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._drivers.status import Status
-from jaxaap._drivers.stopping import RUNNING, Monitor
+from jaxaap._loop.status import Status
+from jaxaap._loop.stopping import RUNNING, Monitor
 from jaxaap._tracing.batching import batch_max
 
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Map, Point, measure, plain_steps
-from jaxaap._drivers.accuracy import balanced_scales, hides_a_leaf
-from jaxaap._drivers.progress import show_progress
-from jaxaap._drivers.stepper import Stepper, StepState
-from jaxaap._drivers.stopping import Candidate, Judge, Monitor
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.accuracy import balanced_scales, hides_a_leaf
+from jaxaap._loop.progress import show_progress
+from jaxaap._loop.stepper import Stepper, StepState
+from jaxaap._loop.stopping import Candidate, Judge, Monitor
 from jaxaap._tracing import barriers
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like

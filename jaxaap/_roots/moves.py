@@ -6,9 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._drivers.roots.acceptance import Acceptance
-from jaxaap._drivers.roots.gmres import gmres
-from jaxaap._drivers.roots.system import (
+from jaxaap._linalg import vectors
+from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.run import run_to_tolerance
+from jaxaap._loop.stopping import Criteria
+from jaxaap._methods.auto.method import Auto
+from jaxaap._methods.default import without_preference
+from jaxaap._roots.acceptance import Acceptance
+from jaxaap._roots.gmres import gmres
+from jaxaap._roots.system import (
     Evaluation,
     Slopes,
     System,
@@ -17,12 +23,6 @@ from jaxaap._drivers.roots.system import (
     over,
     times,
 )
-from jaxaap._drivers.run import run_to_tolerance
-from jaxaap._drivers.stopping import Criteria
-from jaxaap._linalg import vectors
-from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.auto.method import Auto
-from jaxaap._methods.default import without_preference
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
 

@@ -14,13 +14,13 @@ from jaxaap._blocks.user_map import trace_g, trace_objective, trace_stop
 from jaxaap._checks import check_map, check_number, check_optional_function
 from jaxaap._derivatives.adjoints import Adjoint, Implicit
 from jaxaap._derivatives.implicit_rule import attach_derivatives
-from jaxaap._drivers.inversion import invert
-from jaxaap._drivers.scale import as_scale, scaled_space
-from jaxaap._drivers.status import Solution
-from jaxaap._drivers.stepper import Stepper
-from jaxaap._drivers.stopping import Criteria, Stop
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.inversion import invert
+from jaxaap._loop.scale import as_scale, scaled_space
+from jaxaap._loop.status import Solution
+from jaxaap._loop.stepper import Stepper
+from jaxaap._loop.stopping import Criteria, Stop
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
 from jaxaap._tracing.functions import hoist_map, trace_function

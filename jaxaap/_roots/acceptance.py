@@ -6,8 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._drivers.request import Task
-from jaxaap._drivers.roots.gauge import (
+from jaxaap._linalg import vectors
+from jaxaap._linalg.space import Space
+from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.request import Task
+from jaxaap._loop.stopping import default_rtol
+from jaxaap._roots.gauge import (
     Gauge,
     Site,
     gauging_cost,
@@ -15,17 +19,13 @@ from jaxaap._drivers.roots.gauge import (
     root_mean_square,
     sizes_of,
 )
-from jaxaap._drivers.roots.system import (
+from jaxaap._roots.system import (
     Evaluation,
     System,
     largest_entry,
     over,
     where_due,
 )
-from jaxaap._drivers.stopping import default_rtol
-from jaxaap._linalg import vectors
-from jaxaap._linalg.space import Space
-from jaxaap._linalg.vectors import Vector
 
 # A root at zero is met within this many eps of the start, or of one if that is less.
 _VANISHING = 4

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Map, Point, measure, plain_steps
-from jaxaap._drivers.plain import AMPLE, Reached
 from jaxaap._linalg import vectors
 from jaxaap._linalg.elimination import solve_tiny
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.plain import AMPLE, Reached
 from jaxaap._methods.auto.planning import LeanPlan
 from jaxaap._tracing import barriers
 from jaxaap._tracing.batching import batch_max

@@ -1,0 +1,1 @@
+"""A solve on vectors: its request, the one loop, and when to stop."""
