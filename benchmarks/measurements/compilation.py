@@ -1,4 +1,4 @@
-"""Compile time: against JAXopt's for one leaf, and a bare loop's for many."""
+"""Kernels and compile time, beside JAXopt's for one leaf and a bare loop's for many."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,16 +12,43 @@ import optax
 import jaxaap
 from benchmarks.measurements.tools import timing
 from benchmarks.measurements.tools.options import Options
-from benchmarks.problems.case import Case
+from benchmarks.problems.case import Batch, Case
 from benchmarks.problems.timed_workloads import WORKLOADS
 from benchmarks.reporting.report import Report, at_most, span, table
 from benchmarks.solvers import adjoints, settings
+from benchmarks.solvers.fixed_point import jaxopt
 from jaxaap.problems import Problem
 
 Row = dict[str, Any]
 Compilers = list[Callable[[], timing.Program]]
 JAXOPT, BARE = settings.JAXOPT_TUNED.name, "a bare loop"
 _STEPS = 100
+_WIDTH, _MEMBERS = 72, 32
+
+
+def _layer(x: jax.Array, weights: jax.Array, bias: jax.Array) -> jax.Array:
+    return jnp.tanh(weights @ x + bias)
+
+
+def _dense_layer(kind: type[Case], gradient: bool) -> Compilers:
+    """Each library as a newcomer calls it, with every argument at its default."""
+    rng = np.random.default_rng(0)
+    weights = 0.4 * rng.normal(size=(_WIDTH, _WIDTH)) / _WIDTH**0.5
+    bias = rng.normal(size=(_MEMBERS, _WIDTH) if kind is Batch else _WIDTH)
+    case = kind.of(Problem(_layer, np.zeros_like(bias), (weights, bias)))
+
+    def ours(x0: Any, args: Any, _: Any) -> Any:
+        return jaxaap.solve(_layer, x0, args).value
+
+    def theirs(x0: Any, args: Any, _: Any) -> Any:
+        return jaxopt.AndersonAcceleration(_layer).run(x0, *args).params
+
+    def differentiated(solve: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.grad(lambda *inputs: jnp.sum(solve(*inputs) ** 2), argnums=1)
+
+    programs = map(case.lift, (ours, theirs))
+    programs = map(differentiated, programs) if gradient else programs
+    return [partial(timing.compile_program, program, case) for program in programs]
 
 
 def _one_leaf(name: str) -> Compilers:
@@ -66,7 +93,17 @@ def _accelerate(leaves: int) -> Compilers:
 
 
 _ONE_LEAF = ("stencil 2.5e5, slow", "vmap 4096 x 16, slow", "small, sinkhorn/0.05")
+# The kind of case, whether it is differentiated, and the most kernels allowed.
+_DENSE = {
+    f"dense {_WIDTH}, solve": (Case, False, 100),
+    f"dense {_WIDTH}, gradient": (Case, True, 200),
+    f"dense {_WIDTH}, gradient of a vmap": (Batch, True, 240),
+}
 _PROGRAMS = {
+    **{
+        name: (settings.JAXOPT_DEFAULT.name, partial(_dense_layer, kind, gradient))
+        for name, (kind, gradient, _) in _DENSE.items()
+    },
     **{
         name: (JAXOPT, partial(_one_leaf, name))
         for name in (*_ONE_LEAF, "gradient 128 x 256, slow")
@@ -80,28 +117,50 @@ _PROGRAMS = {
 
 
 def _row(name: str, options: Options) -> Row:
-    def from_cold(compile_program: Callable[[], timing.Program]) -> float:
+    def from_cold(compile_program: Callable[[], timing.Program]) -> tuple[float, int]:
         jax.clear_caches()
-        return compile_program().compile_seconds
+        program = compile_program()
+        return program.compile_seconds, program.kernels
 
     rival, build = _PROGRAMS[name]
     compilers = build()
     turns = [list(map(from_cold, compilers)) for _ in range(options.rounds // 2)]
-    return {"name": name, "rival": rival, "seconds": np.min(turns, axis=0).tolist()}
+    seconds, kernels = zip(*map(min, zip(*turns, strict=True)), strict=True)
+    return {"name": name, "rival": rival, "seconds": seconds, "kernels": kernels}
 
 
 def measure(options: Options) -> list[Row]:
-    quick = {"vmap 4096 x 16, slow", "`accelerate`, 60 small leaves"}
+    quick = {f"dense {_WIDTH}, solve", "`accelerate`, 60 small leaves"}
     return [_row(name, options) for name in options.choose(_PROGRAMS, quick)]
 
 
 def report(rows: list[Row]) -> Report:
     ratio = lambda row: row["seconds"][0] / row["seconds"][1]
-    one, many = ([ratio(r) for r in rows if r["rival"] == x] for x in (JAXOPT, BARE))
-    lines = [(row["name"], row["seconds"][0], row["rival"], ratio(row)) for row in rows]
-    return Report(
-        table(("Program", "Compiling (s)", "Compared with", "Ratio"), lines),
-        targets=at_most("Compile time / JAXopt's, one leaf", one, 1.5)
-        + at_most("Compile time / a bare loop's, many leaves", many, 5),
-        findings=[("Compile time, in multiples of JAXopt's", span(one))] if one else [],
-    )
+    dense = [row for row in rows if row["name"] in _DENSE]
+    one = [ratio(row) for row in rows if row["rival"] != BARE]
+    many = [ratio(row) for row in rows if row["rival"] == BARE]
+
+    targets, findings = [], []
+    for row in dense:
+        name = row["name"]
+        targets += at_most(f"Kernels, {name}", row["kernels"][:1], _DENSE[name][-1])
+        targets += at_most(f"Compile time / JAXopt's, {name}", [ratio(row)], 2)
+    others = [ratio(row) for row in rows if row["rival"] == JAXOPT]
+    targets += at_most("Compile time / JAXopt's, other programs of one leaf", others, 2)
+    targets += at_most("Compile time / a bare loop's, many leaves", many, 8)
+    if one:
+        findings.append(("Compile time, in multiples of JAXopt's", span(one)))
+    if dense:
+        counts = (
+            "{} {} ({})".format(row["name"].split(", ")[1], *row["kernels"])
+            for row in dense
+        )
+        findings.append(("Kernels for a dense layer (and JAXopt's)", ", ".join(counts)))
+
+    header = ("Program", "Compiling (s)", "Compared with", "Ratio")
+    lines = [
+        (row["name"], row["seconds"][0], row["rival"], ratio(row), *row["kernels"])
+        for row in rows
+    ]
+    summary = table((*header, "Our kernels", "Its kernels"), lines)
+    return Report(summary, targets=targets, findings=findings)

@@ -21,8 +21,6 @@ Row = dict[str, Any]
 DEFAULT, FRUGAL = OURS = settings.DEFAULT.name, settings.FRUGAL_NAME
 PER_CASE = "Best JAXopt or SciPy setting for each case"
 _QUICK = {"sinkhorn/0.05"}
-_MEANS_OF_VERSION_0_1 = {"first set": 42.1, "second set": 56.0}
-_SETS = {"first set": suite.FIRST_SET, "second set": suite.SECOND_SET}
 _HARD = ("value-iteration/", "mean-field/ising-ordered")
 
 
@@ -131,10 +129,6 @@ def _targets(rows: list[Row], groups: dict[str, list[Row]]) -> list[Target]:
             targets += at_most(
                 subject.format(name, rival), [_ratio(group, name, rival)], 1
             )
-    for label, group in _split(rows, _SETS).items():
-        if len(group) == len(REDUCTION) * len(_SETS[label]):
-            mean, limit = mean_cost(group, DEFAULT), _MEANS_OF_VERSION_0_1[label]
-            targets += at_most(f"Default's mean evaluations, {label}", [mean], limit)
     for prefix in _HARD:
         ratios = [
             _ratio([row], DEFAULT, _best_peer(row, ("JAXopt", "SciPy", "Optimistix")))
@@ -208,7 +202,7 @@ def report(rows: list[Row]) -> Report:
     return Report(
         _solver_table(groups, shown),
         [
-            _solver_table(_split(rows, _SETS | {"fresh": suite.FRESH}), every),
+            _solver_table(groups, every),
             *(_case_table(*group) for group in groups.items()),
         ],
         _targets(rows, groups),

@@ -1,23 +1,27 @@
-"""What jaxaap adds to a costly map, in a loop on the host, and with an idle device."""
+"""What jaxaap adds: to a costly map, by an option, on the host, with an idle device."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxaap
 from benchmarks.measurements.tools import timing
 from benchmarks.measurements.tools.options import SPAWN, Options
-from benchmarks.problems import evaluation_suite, timed_workloads
+from benchmarks.problems import evaluation_suite, suite_maps, timed_workloads
+from benchmarks.problems.case import Batch
 from benchmarks.reporting.report import Report, at_most, table
 from benchmarks.solvers import settings
 
 Figure = tuple[str, float, float]  # What, its value and its limit.
 _COMPILED = "/jax/core/compile/backend_compile_duration"
 _UPDATES = 30
+_BATCH = (4096, 16)
+_SMALL_BUDGET = 60
 
 
 def _costly_map(options: Options) -> Iterator[Figure]:
@@ -40,6 +44,35 @@ def _costly_map(options: Options) -> Iterator[Figure]:
     ratio = seconds.pop("solve") / min(seconds.values())
     what = "Time of logistic regression on w8a / time of its evaluations alone"
     yield what, ratio if case.is_solved_by(x) else np.inf, 1.05
+
+
+def _budget_and_stop(options: Options) -> Iterator[Figure]:
+    # It contracts by half at least, so the small budget is ample for every member.
+    case = Batch.of(suite_maps.deq("tanh", True, 0.5, _BATCH))
+
+    def program(keywords: Callable[[Any], dict[str, Any]]) -> timing.Run:
+        def solve(x0: Any, args: Any, target: Any) -> Any:
+            return jaxaap.solve(case.g, x0, args, **keywords(target)).value
+
+        return timing.compile_program(case.lift(solve), case).run
+
+    def tolerance(target: Any) -> dict[str, Any]:
+        return {"rtol": 0, "atol": target}
+
+    def budget(target: Any) -> dict[str, Any]:
+        return tolerance(target) | {"max_evals": _SMALL_BUDGET}
+
+    def stop(target: Any) -> dict[str, Any]:
+        return {"stop": lambda x, residual, aux: jnp.linalg.norm(residual) <= target}
+
+    labels = {budget: f"`max_evals={_SMALL_BUDGET}`", stop: "a `stop`"}
+    runs = {keywords: program(keywords) for keywords in (tolerance, *labels)}
+    solved = {keywords: case.is_solved_by(run()) for keywords, run in runs.items()}
+    seconds = timing.race(runs, options.rounds)
+    for keywords, label in labels.items():
+        ratio = seconds[keywords] / seconds[tolerance]
+        what = f"Time of a batch of fast contractions with {label} / without"
+        yield what, ratio if solved[keywords] and solved[tolerance] else np.inf, 2
 
 
 def _host_loop(update: Any, x: np.ndarray, state: Any) -> None:
@@ -109,7 +142,12 @@ def _idle_device(options: Options) -> Iterator[Figure]:
         yield what, float(beside / alone), 1.1
 
 
-_MEASURES = {"costly": _costly_map, "mixer": _mixer, "devices": _idle_device}
+_MEASURES = {
+    "costly": _costly_map,
+    "options": _budget_and_stop,
+    "mixer": _mixer,
+    "devices": _idle_device,
+}
 
 
 def measure(options: Options) -> list[Figure]:

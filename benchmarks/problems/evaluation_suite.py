@@ -116,18 +116,8 @@ def family_of(name: str) -> str:
     return name.split("/")[0]
 
 
-def _second_set() -> frozenset[str]:
-    """Every sixth family in alphabetical order, and every fifth problem of the rest."""
-    whole = sorted(FAMILIES)[::6]
-    rest = sorted(name for name in KNOWN if family_of(name) not in whole)
-    return KNOWN.difference(rest).union(rest[4::5])
-
-
 KNOWN = frozenset(name for name in PROBLEMS if family_of(name) in FAMILIES)
 FRESH = frozenset(PROBLEMS) - KNOWN
-# Version 0.1 was tuned on the first set, and the second was held out from it.
-SECOND_SET = _second_set()
-FIRST_SET = KNOWN - SECOND_SET
 
 
 def case(name: str, dtype: str) -> Case:

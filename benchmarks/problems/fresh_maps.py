@@ -1,4 +1,4 @@
-"""Maps on which no rule or constant of jaxaap is tuned, with seeded float64 data."""
+"""The evaluation suite's fresh maps and two timed ones, with seeded float64 data."""
 
 import jax.numpy as jnp
 import numpy as np

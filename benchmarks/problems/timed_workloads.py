@@ -12,7 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks.problems import evaluation_suite, fresh_maps, suite_maps
+from benchmarks.problems import (
+    evaluation_suite,
+    fresh_maps,
+    fresh_workloads,
+    suite_maps,
+)
 from benchmarks.problems.case import Batch, Case, TimeSteps
 from jaxaap.problems import Problem
 
@@ -71,11 +76,15 @@ def heated_ring(steps: int) -> Case:
 
 
 class Workload(NamedTuple):
-    """A timed case. A large one takes its peers' settings from a `smaller` one."""
+    """A timed case. A large one takes its peers' settings from a `smaller` one.
+
+    The method named as `no_rival` is timed, but no speed-up is taken against it.
+    """
 
     case: Callable[[], Case]
     smaller: Callable[[], Case] | None = None
     gradient: bool = False
+    no_rival: str | None = None
 
 
 def _at_contraction(speed: str) -> dict[str, Workload]:
@@ -92,25 +101,34 @@ def _at_contraction(speed: str) -> dict[str, Workload]:
     return {f"{name}, {speed}": workload for name, workload in workloads.items()}
 
 
-FRESH = {
+KNOWN = {
+    **dict(sorted((_at_contraction("slow") | _at_contraction("fast")).items())),
+    "vmap 4096 x 16, 1% slow": Workload(partial(stragglers, 4096, 16)),
+    # With one unknown a derivative is cheap, so Newton's method is find_root's rival.
+    "vmap 2e5 x 1, Kepler": Workload(
+        partial(kepler, 200_000), no_rival="Optimistix Newton"
+    ),
     "vmap 1024 x 12, rankings": Workload(
         lambda: Batch.of(fresh_maps.ranking(4, 12, (1024,)))
     ),
     "graph 1e5, label spreading": Workload(
         lambda: Case.of(fresh_maps.label_spreading(100_000))
     ),
+    "scan 5000 x 64, time steps": Workload(partial(heated_ring, 5000)),
     "scan 2000 x 8, pendulums": Workload(
         lambda: TimeSteps.of(fresh_maps.pendulums(2000), target=1e-5)
     ),
-}
-WORKLOADS = {
-    **dict(sorted((_at_contraction("slow") | _at_contraction("fast")).items())),
-    "vmap 4096 x 16, 1% slow": Workload(partial(stragglers, 4096, 16)),
-    "vmap 2e5 x 1, Kepler": Workload(partial(kepler, 200_000)),
-    "scan 5000 x 64, time steps": Workload(partial(heated_ring, 5000)),
     **{
         f"small, {name}": Workload(partial(evaluation_suite.case, name, "float64"))
         for name in _SMALL
     },
-    **FRESH,
 }
+FRESH = {
+    f"{name} (fresh)": Workload(partial(build, size))
+    for name, build, size in [
+        ("field 1.3e5, inverse warp", fresh_workloads.inverse_warp, 256),
+        ("vmap 2048 x 3, medians", fresh_workloads.geometric_medians, 2048),
+        ("policy 7 x 500, savings", fresh_workloads.savings, 500),
+    ]
+}
+WORKLOADS = KNOWN | FRESH

@@ -27,8 +27,9 @@ def _endings(axes: Axes, by_solver: dict[str, dict[str, int]]) -> None:
 
 
 def _factors(axes: Axes, by_name: dict[str, float]) -> None:
-    """Draw bars from 1 on a logarithmic axis."""
-    names = sorted(by_name, key=by_name.__getitem__)
+    """Draw bars from 1 on a logarithmic axis, with the fresh cases apart below."""
+    is_known = lambda name: not name.endswith("(fresh)")
+    names = sorted(by_name, key=lambda name: (is_known(name), by_name[name]))
     factors = np.array([by_name[name] for name in names])
     colours = np.where(factors >= 1, _WIN, _LOSS)
     bars = axes.barh(names, np.maximum(factors, 0.1) - 1, 0.7, 1, color=colours)
@@ -37,6 +38,8 @@ def _factors(axes: Axes, by_name: dict[str, float]) -> None:
     ]
     axes.bar_label(bars, labels, fontsize=8, padding=2)
     axes.axvline(1, color="black", linewidth=0.8)
+    if 0 < (fresh := len(names) - sum(map(is_known, names))) < len(names):
+        axes.axhline(fresh - 0.5, color=_GREY, linewidth=0.8, linestyle="--")
     axes.set_xscale("log", base=2)
     axes.xaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
     axes.set_xlim(min(0.5, max(factors[0], 0.1) / 1.5), max(2, 1.5 * factors[-1]))
@@ -44,8 +47,8 @@ def _factors(axes: Axes, by_name: dict[str, float]) -> None:
 
 
 def draw(endings: Any, evaluations: Any, speed_ups: dict[str, float]) -> Figure:
-    figure = Figure((10, 7.2), layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=(1, 2.5))
+    figure = Figure((10, 7.8), layout="constrained")
+    upper, lower = figure.subfigures(2, height_ratios=(1, 2.8))
     top, (left, right) = upper.subplots(), lower.subplots(1, 2)
     _endings(top, endings)
 
@@ -58,7 +61,8 @@ def draw(endings: Any, evaluations: Any, speed_ups: dict[str, float]) -> Figure:
     _factors(right, speed_ups)
     right.set(
         title="Run time on cheap maps",
-        xlabel="times as fast as the fastest peer\n(tuned for each workload)",
+        xlabel="times as fast as the fastest peer\n"
+        "(tuned for each; Newton aside on Kepler)",
     )
     for axes in (top, left, right):
         axes.spines[["top", "right", "left"]].set_visible(False)

@@ -14,14 +14,21 @@ from benchmarks.__main__ import main
 from benchmarks.measurements import (
     PARTS,
     cheap_maps,
+    compilation,
     evaluations,
     overheads,
     root_finding,
     which_point,
 )
 from benchmarks.measurements.tools import counting, peer_cache, screening, timing
+from benchmarks.measurements.tools.options import Options
 from benchmarks.problems import evaluation_suite as suite
-from benchmarks.problems import several_fixed_points, stability, suite_maps
+from benchmarks.problems import (
+    fresh_workloads,
+    several_fixed_points,
+    stability,
+    suite_maps,
+)
 from benchmarks.problems import timed_workloads as workloads
 from benchmarks.problems.case import Case
 from benchmarks.problems.classic_systems import SYSTEMS
@@ -32,6 +39,8 @@ from benchmarks.solvers.call_counter import CallCounter
 from jaxaap.problems import Problem
 
 BLOCK = re.compile(r"<!-- ([\w ]+) -->(.*?)<!-- /\1 -->", re.DOTALL)
+
+STENCIL, KEPLER = "stencil 1e6, fast", "vmap 2e5 x 1, Kepler"
 
 
 @pytest.fixture(autouse=True)
@@ -50,8 +59,8 @@ def small_layer():
 
 
 def test_the_sets_of_problems_have_the_sizes_that_the_page_states():
-    sets = suite.FIRST_SET, suite.SECOND_SET, suite.FRESH
-    assert list(map(len, sets)) == [24, 12, 12]
+    sets = suite.KNOWN, suite.FRESH, workloads.KNOWN, workloads.FRESH
+    assert list(map(len, sets)) == [36, 12, 20, 3]
     assert (
         len(several_fixed_points.FAMILIES)
         == 3 * len(several_fixed_points.HELD_OUT)
@@ -132,6 +141,13 @@ def test_each_time_step_is_checked_against_the_one_before():
     path, _ = timing.solve_program(settings.PLAIN, case).run()
     assert case.is_solved_by(path)
     assert not case.is_solved_by(jnp.broadcast_to(path[0], path.shape))
+
+
+@pytest.mark.parametrize("name", ["inverse_warp", "geometric_medians", "savings"])
+def test_plain_iteration_solves_a_fresh_workload(name):
+    case = getattr(fresh_workloads, name)(24)
+    assert not case.is_solved_by(case.x0)
+    assert case.is_solved_by(timing.solve_program(settings.PLAIN, case).run()[0])
 
 
 def test_the_check_rejects_one_bad_member_of_a_batch():
@@ -274,17 +290,68 @@ def timed_row(name, default=2.0):
 
 
 def test_the_rival_is_the_fastest_peer_that_converges():
-    row = timed_row("toy")
+    row = timed_row(STENCIL)
     assert cheap_maps.speed_up(row) == 3
     assert cheap_maps.speed_up(row, "JAXopt Anderson") is None
     row["by"][cheap_maps.DEFAULT]["solved"] = False
     assert cheap_maps.speed_up(row) == 0
 
 
+def test_newton_is_shown_but_is_no_rival_on_keplers_equation():
+    newton = solvers.OptimistixNewton().name
+    rows = [timed_row(STENCIL), timed_row(KEPLER)]
+    for row in rows:
+        row["by"][newton] = row["by"]["JAXopt iteration"] | {"seconds": 1}
+    assert list(map(cheap_maps.speed_up, rows)) == [0.5, 3]
+    assert newton in cheap_maps.report(rows).details[1]
+
+
+def test_newton_does_not_cut_off_the_rivals_on_keplers_equation(monkeypatch):
+    peers = [solvers.OptimistixNewton(), solvers.OptimistixIteration(), settings.PLAIN]
+    seconds = {peer.name: 5**place for place, peer in enumerate(peers)}
+    monkeypatch.setattr(screening, "_screen", lambda case: seconds)
+    assert set(cheap_maps._peers(KEPLER, quick=False)) == set(peers)
+
+
 def test_one_slow_workload_misses_the_run_time_target():
-    target, _ = cheap_maps.report([timed_row("a", 0.25), timed_row("b", 9)]).targets
+    rows = [timed_row(STENCIL, 0.25), timed_row(KEPLER, 9)]
+    target = cheap_maps.report(rows).targets[0]
     assert target.measured == "4.00 in the mean, from 0.67 to 24.0; slower on 1 of 2"
     assert not target.met
+
+
+def test_fresh_workloads_do_not_enter_the_targets_of_the_known_ones():
+    rows = [timed_row(STENCIL, 4), *(timed_row(name, 12) for name in workloads.FRESH)]
+    for row in rows[1:]:
+        row["by"][cheap_maps.DEFAULT]["temporary states"] = 99.0
+    known, fresh, _, memory = cheap_maps.report(rows).targets
+    assert (known.met, fresh.met, memory.met) == (True, False, True)
+
+
+def compiled_row(name, rival, kernels):
+    return {
+        "name": name,
+        "rival": rival,
+        "seconds": [3.0, 2.0],
+        "kernels": [kernels, 7],
+    }
+
+
+def test_each_dense_program_has_its_own_limit_on_kernels():
+    names = "dense 72, solve", "dense 72, gradient"
+    rows = [compiled_row(name, settings.JAXOPT_DEFAULT.name, 150) for name in names]
+    report = compilation.report(rows)
+    assert [target.met for target in report.targets] == [False, True, True, True]
+    assert report.findings[-1][1] == "solve 150 (7), gradient 150 (7)"
+
+
+@pytest.mark.slow
+def test_a_budget_that_leaves_the_batch_unsolved_misses_its_target(monkeypatch):
+    monkeypatch.setattr(overheads, "_BATCH", (4, 3))
+    monkeypatch.setattr(overheads, "_SMALL_BUDGET", 2)
+    (_, budget, _), (_, stop, _) = overheads.measure(Options(only="options"))
+    assert budget == math.inf
+    assert math.isfinite(stop)
 
 
 def test_filling_the_page_replaces_only_the_marked_block():
@@ -315,8 +382,8 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
         "evaluations": [
             count_row(name, 5, 9, None) for name in ("blp/easy", "trade/5")
         ],
-        "cheap": [timed_row("toy")],
-        "compilation": [{"name": "toy", "rival": "a bare loop", "seconds": [3.0, 2.0]}],
+        "cheap": [timed_row(name) for name in (STENCIL, *workloads.FRESH)],
+        "compilation": [compiled_row("toy", compilation.BARE, 9)],
         "overheads": [("toy", 1.1, 1.05)],
     }
     peer_cache.FOLDER.mkdir()
@@ -334,7 +401,7 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
 
 def test_a_part_runs_alone_even_after_one_that_breaks(capsys, monkeypatch):
     monkeypatch.setattr(overheads, "measure", lambda options: 1 / 0)
-    monkeypatch.setattr(cheap_maps, "measure", lambda options: [timed_row("toy")])
+    monkeypatch.setattr(cheap_maps, "measure", lambda options: [timed_row(STENCIL)])
     with pytest.raises(SystemExit, match="broke: overheads"):
         main(["overheads", "cheap"])
     assert re.search(r"3.00 in the mean.*\| met", capsys.readouterr().out)

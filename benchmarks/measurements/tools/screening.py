@@ -124,11 +124,12 @@ def _fastest_adjoint(solver: Solver, case: Case) -> str:
     return min(adjoints.ADJOINTS[settings.library_of(solver.name)], key=seconds)
 
 
-def finalists(case: Case, gradient: bool) -> list[Solver]:
-    """Return the peers that are worth timing, fastest first."""
+def finalists(case: Case, gradient: bool, without: str | None = None) -> list[Solver]:
+    """Return the peers that are worth timing, fastest first, `without` one method."""
     cache = PeerCache(case)
     seconds = cache.get("screening", _screen, case)
     peers = [settings.PLAIN, *settings.JAXOPT_TIMING_GRID, *_peers(case)]
+    peers = [peer for peer in peers if settings.method_of(peer.name) != without]
     if gradient:
         peers = [peer for peer in peers if settings.library_of(peer.name) != "SciPy"]
     best = shortlist({peer: seconds.get(peer.name, math.inf) for peer in peers})

@@ -21,6 +21,7 @@ class Program(NamedTuple):
     run: Run
     compile_seconds: float | None = None
     temporary_states: float | None = None
+    kernels: int | None = None
 
 
 def timed(run: Run, clock: Run = time.perf_counter) -> tuple[Any, float]:
@@ -35,7 +36,10 @@ def compile_program(function: Callable[..., Any], case: Case) -> Program:
         compiled, seconds = timed(lambda: jax.jit(function).lower(*inputs).compile())
     state = sum(leaf.nbytes for leaf in jax.tree.leaves(case.x0))
     run = case.precision()(lambda: jax.block_until_ready(compiled(*inputs)))
-    return Program(run, seconds, compiled.memory_analysis().temp_size_in_bytes / state)
+    temporary = compiled.memory_analysis().temp_size_in_bytes
+    return Program(
+        run, seconds, temporary / state, compiled.as_text().count(" fusion(")
+    )
 
 
 def solve_program(solver: Solver, case: Case) -> Program:
