@@ -1,0 +1,106 @@
+"""Craig's method: conjugate gradients on A A' w = b, with u = A' w.
+
+It is slow, since it squares the condition number, but it solves a regular system
+wherever the eigenvalues lie, and keeps only a few vectors.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxaap._linalg import vectors
+from jaxaap._linalg.reductions import squared_norms
+from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.batching import batch_max
+from jaxaap._tracing.meshes import varying_like
+
+_SOLVING, _CHECKING, _SOLVED, _FAILED = range(4)
+
+
+class Tolerances(NamedTuple):
+    eps: float
+    rtol: ArrayLike
+    """The residual to reach, over the norm of the solution."""
+    cap: ArrayLike
+    """Neither it nor the rounding of u may exceed this share of the right-hand side."""
+
+
+class Result(NamedTuple):
+    u: Vector
+    is_solved: Array
+    residual_norm: Array
+    num_evals: Array
+
+
+class _State(NamedTuple):
+    stage: Array
+    target: Vector
+    """The right-hand side, and then the solution that is being checked."""
+    u: Vector
+    direction: Vector
+    last_square: Array
+    """The square of the last residual's norm. Infinity makes the next turn a start."""
+    residual_norm: Array
+    num_evals: Array
+
+
+def solve_by_craig(
+    matrix: Callable[[Vector], Vector],
+    rhs: Vector,
+    tolerances: Tolerances,
+    num_evals: Array,
+    max_evals: ArrayLike,
+    is_needed: Array,
+) -> Result:
+    """Solve matrix(u) = rhs, whose entries are near one, if that `is_needed`.
+
+    The actions are counted on from `num_evals`.
+
+    On a singular system the method would find a solution with an arbitrary part in the
+    null space. So it goes on to solve A v = u, which shows u to lie in the range of A.
+    """
+    transposed = jax.linear_transpose(matrix, rhs)
+    eps, rtol, cap = tolerances
+
+    def is_running(state: _State) -> Array:
+        return (state.stage < _SOLVED) & (state.num_evals + 2 <= max_evals)
+
+    def turn(state: _State) -> _State:
+        # The residual is the true one, which costs this method no extra action.
+        residual = vectors.subtract(state.target, matrix(state.u))
+        square, size, target = squared_norms(residual, state.u, state.target)
+        ceiling = cap**2 * target
+        is_solving = state.stage == _SOLVING
+        passes = (square <= ceiling) & (~is_solving | (square <= rtol**2 * size))
+        is_sound = (eps**2 * size <= ceiling) & jnp.isfinite(square)
+        stage = jnp.where(is_sound, state.stage + passes.astype(jnp.int32), _FAILED)
+        stage = jnp.where(is_running(state), stage, state.stage)
+        is_found = is_solving & (stage == _CHECKING)
+
+        (descent,) = transposed(residual)
+        direction = vectors.add(descent, state.direction, square / state.last_square)
+        (length,) = squared_norms(direction)
+        step = square / jnp.where(length > 0, length, jnp.inf)
+        return _State(
+            stage,
+            vectors.select(is_found, state.u, state.target),
+            vectors.add(state.u, direction, step),
+            direction,
+            jnp.where(is_found | (square == 0), jnp.inf, square),
+            jnp.where(is_found, jnp.sqrt(square), state.residual_norm),
+            jnp.where(is_running(state), state.num_evals + 2, state.num_evals),
+        )
+
+    stage = jnp.where(is_needed, jnp.int32(_SOLVING), jnp.int32(_FAILED))
+    infinity = jnp.array(jnp.inf, rhs[0].dtype)
+    start = _State(stage, rhs, rhs, rhs, infinity, infinity, num_evals)
+    end = lax.while_loop(
+        lambda state: batch_max(is_running(state)),
+        turn,
+        varying_like(start, (start, rtol, max_evals)),
+    )
+    return Result(end.target, end.stage == _SOLVED, end.residual_norm, end.num_evals)
