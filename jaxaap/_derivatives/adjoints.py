@@ -23,15 +23,20 @@ class Implicit:
     """Exact derivatives by the implicit function theorem. The default adjoint.
 
     With J = dg/dx at the solution, a derivative solves u = J u + b, or its transpose.
-    That is a fixed-point problem too, and is solved matrix-free by one of our methods.
-    None of these settings is taken from the forward solve.
+    By default that is a direct solve for up to 16 real unknowns. For more it is a
+    matrix-free iteration, and conjugate gradients on the normal equations if that
+    fails. None of these settings is taken from the forward solve.
 
     Args:
-        method: The method for the linear solve; `NewtonGMRES` is restarted GMRES.
+        method: The one method for the linear solve, at any size. `NewtonGMRES` is
+            restarted GMRES.
         rtol: Its tolerance. The default is that of `solve`.
-        max_evals: Its budget of Jacobian actions. The default is that of `solve`.
-        strict: If the linear solve fails, as when I - J is singular, the derivative is
-            NaN, or an error with `throw=True`. False accepts the best iterate instead.
+        max_evals: Its budget of Jacobian actions. By default the iteration has that of
+            `solve`, and conjugate gradients the rest of 10,000. A direct solve makes
+            one action for each unknown, whatever the budget.
+        strict: If the linear solve fails, as when I - J is singular or the budget is
+            short, the derivative is NaN, or an error with `throw=True`. False accepts
+            the best iterate instead, which suits training on a small budget.
         conserved: Whether the fixed points form a family, and g conserves linear totals
             of x, as Markov chains and reactions do. Derivatives are then those of the
             limit of plain iteration, with respect to `x0` too.
@@ -73,6 +78,11 @@ class Implicit:
     def _solve_paired(self, jacobian: Operator, b: Pair, invert: "Inverter") -> Pair:
         matrix = lambda u: vectors.subtract(u, jacobian(u))
         return solve_linear(paired(matrix), b, partial(invert, self))
+
+
+@settings
+class Suggested(Implicit):
+    """An `Implicit` whose method a driver chose, so a direct solve may replace it."""
 
 
 @settings

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import primitives
 
 from jaxaap._derivatives.extrema import with_sound_extrema
@@ -22,6 +23,9 @@ from jaxaap._tracing.linear_solves import (
     link,
 )
 from jaxaap._tracing.meshes import varying_like
+
+# Marks, in a traced program, a backward function that JAX cannot transpose.
+_OPAQUE = "jaxaap.opaque_backward"
 
 
 def linearize(function: Callable[[Any], Any], x: Any) -> Linear:
@@ -39,6 +43,11 @@ def linearize(function: Callable[[Any], Any], x: Any) -> Linear:
         return _with_transpose(backward, x, y)
     transposed = jax.linear_transpose(backward, y)
     return lambda tangent: transposed(tangent)[0]
+
+
+def is_opaque(action: Linear, example: Any) -> bool:
+    """Whether an action from `linearize` may not be linear, or may run one way only."""
+    return any(eqn.params.get("name") == _OPAQUE for eqn in equations(action, example))
 
 
 def _with_transpose(backward: Linear, x: Any, y: Any) -> Linear:
@@ -60,7 +69,8 @@ def _with_transpose(backward: Linear, x: Any, y: Any) -> Linear:
         return varying_like((zeros(x), image), pair)
 
     def transpose(_: Linear, pair: Any) -> Any:
-        return varying_like((backward(pair[1]), zeros(y)), pair)
+        image = checkpoint_name(backward(pair[1]), _OPAQUE)
+        return varying_like((image, zeros(y)), pair)
 
     def apply(tangent: Any) -> Any:
         pair = link((tangent, zeros(y)))

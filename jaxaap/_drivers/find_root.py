@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from jaxaap._derivatives.adjoints import Adjoint, Implicit
+from jaxaap._derivatives.adjoints import Adjoint, Implicit, Suggested
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.vectors import Vector
@@ -126,7 +126,7 @@ def _with_default_method(adjoint: Adjoint | None, x0: PyTree) -> Adjoint:
         and not (adjoint.method or adjoint.conserved)
         and unknowns <= FEW_UNKNOWNS
     ):
-        return replace(adjoint, method=NewtonGMRES(2 * FEW_UNKNOWNS))
+        return replace(Suggested(**vars(adjoint)), method=NewtonGMRES(2 * FEW_UNKNOWNS))
     return adjoint
 
 

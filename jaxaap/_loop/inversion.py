@@ -1,4 +1,4 @@
-"""The linear solve of a derivative, run through the same loop as any other."""
+"""The linear solve of a derivative: direct for few unknowns, and else an iteration."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,18 +8,28 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._derivatives.adjoints import Implicit
+from jaxaap._derivatives.adjoints import Implicit, Suggested
 from jaxaap._derivatives.conservation import Operator, solve_paired
-from jaxaap._linalg import vectors
+from jaxaap._derivatives.linearization import is_opaque
+from jaxaap._linalg import dense, vectors
+from jaxaap._linalg.craig import Tolerances, solve_by_craig
+from jaxaap._linalg.reductions import largest_entry, squared_norms
+from jaxaap._linalg.shuffle import Thresholds, solve_in_range
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.run import run_to_tolerance
 from jaxaap._loop.status import Status, explain_derivative, raise_when_run
 from jaxaap._loop.stepper import Stepper
-from jaxaap._loop.stopping import MAX_EVALS, Criteria
+from jaxaap._loop.stopping import MAX_EVALS, Criteria, as_count, default_rtol
 from jaxaap._methods.default import without_preference
 from jaxaap._tracing.barriers import opaque
+from jaxaap._tracing.linear_solves import is_transposable
+from jaxaap._tracing.meshes import may_be_sharded
 
+# Up to this many real unknowns, the solve is direct.
+_FEW_UNKNOWNS = 16
+# The default budget of the iteration and of Craig's method together.
+_TOTAL_EVALS = 5 * MAX_EVALS
 # The rounding in a Jacobian action, in units of eps times the norm of its input.
 _ROUNDING = 4
 
@@ -32,15 +42,15 @@ class Outcome(NamedTuple):
 
 def invert(adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool) -> Any:
     """Solve matrix(u) = rhs, and deal with a failure as the user has asked."""
-    solve = partial(_solve, adjoint, space)
     u: Any
     if adjoint.conserved:
+        solve = partial(_iterate_at_unit_norm, adjoint, space)
         u, (status, residual_norm, num_evals) = solve_paired(matrix, rhs, solve)
         # A failure spoils the solves after it, so the first one is the cause.
         first = status.ravel()[jnp.argmax(status.ravel() != 0)]
         outcome = Outcome(first, residual_norm.max(), num_evals.sum())
     else:
-        u, outcome = solve(matrix, rhs)
+        u, outcome = _solve(adjoint, space, matrix, rhs)
     if adjoint.report is not None:
         jax.debug.callback(partial(_report, adjoint.report), *outcome)
     if not adjoint.strict:
@@ -56,6 +66,109 @@ def _report(report: Any, status: Array, residual_norm: Array, num_evals: Array) 
 
 
 def _solve(
+    adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
+) -> tuple[Vector, Outcome]:
+    """Choose the solver. Only an iteration suits a matrix that may not be linear."""
+    unknowns = sum(leaf.size for leaf in rhs)
+    is_few = isinstance(unknowns, int) and unknowns <= _FEW_UNKNOWNS
+    is_direct = is_few and not may_be_sharded(rhs)
+    is_default = adjoint.method is None or (is_direct and type(adjoint) is Suggested)
+    if not is_default or is_opaque(matrix, rhs):
+        return _iterate_at_unit_norm(adjoint, space, matrix, rhs)
+    if is_direct and unknowns == 1:
+        return _divide(adjoint, space, matrix, rhs)
+
+    rhs = opaque(rhs)
+    unit = vectors.normaliser(largest_entry(rhs))
+    solve = _solve_densely if is_direct else _iterate_or_fall_back
+    return _over(unit, *solve(adjoint, space, matrix, vectors.scale(rhs, unit)))
+
+
+def _over(unit: Array, u: Vector, outcome: Outcome) -> tuple[Vector, Outcome]:
+    """Undo the scaling of the right-hand side by `unit`."""
+    residual_norm = outcome.residual_norm / unit
+    return [leaf / unit for leaf in u], outcome._replace(residual_norm=residual_norm)
+
+
+def _rtol(adjoint: Implicit, space: Space) -> Array:
+    rtol = default_rtol(space.eps) if adjoint.rtol is None else adjoint.rtol
+    return jnp.asarray(rtol, space.dtype)
+
+
+def _cap(adjoint: Implicit, space: Space) -> Array:
+    """The largest residual, over the right-hand side, that counts as a solution.
+
+    On a singular system u grows until any residual is small beside it.
+    """
+    return jnp.maximum(_rtol(adjoint, space), space.eps ** (1 / 3))
+
+
+def _least_pivot(adjoint: Implicit, space: Space) -> Array:
+    """A pivot below this would make the rounding of u far exceed the cap."""
+    rounding = max(space.eps, 2 * _ROUNDING * float(jnp.finfo(space.dtype).eps))
+    return jnp.maximum(space.eps / (8 * _cap(adjoint, space)), rounding)
+
+
+def _direct_outcome(is_solved: Array, residual_norm: Array, unknowns: int) -> Outcome:
+    status = jnp.where(is_solved, Status.CONVERGED.value, Status.STALLED.value)
+    status = jnp.where(jnp.isfinite(residual_norm), status, Status.NON_FINITE.value)
+    return Outcome(status.astype(jnp.int32), residual_norm, jnp.int32(unknowns))
+
+
+def _divide(
+    adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
+) -> tuple[Vector, Outcome]:
+    a, b = dense.matrix_of(matrix, rhs).reshape(()), rhs[0].reshape(())
+    is_regular = abs(a) > _least_pivot(adjoint, space)
+    u = b / jnp.where(is_regular, a, 1)
+    outcome = _direct_outcome(is_regular | (b == 0), abs(b - a * u), 1)
+    return [u.reshape(rhs[0].shape)], outcome
+
+
+def _solve_densely(
+    adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
+) -> tuple[Vector, Outcome]:
+    a, b, rtol = dense.matrix_of(matrix, rhs), dense.flatten(rhs), _rtol(adjoint, space)
+    # A loose forward solve leaves a singular system nearly so. An iteration to a loose
+    # tolerance never sees the difference, and this solve is not to magnify it.
+    negligible = None if adjoint.rtol is None else jnp.minimum(rtol, 1e-3)
+    limits = Thresholds(_least_pivot(adjoint, space), _cap(adjoint, space), negligible)
+    u, is_solved = solve_in_range(a, b, limits)
+    residual_norm = jnp.sqrt(jnp.square(b - (a * u[None]).sum(1)).sum())
+    # What has no solution may be mere rounding beside the rest of b, which is near one.
+    outcome = _direct_outcome(
+        is_solved | (residual_norm <= rtol), residual_norm, len(b)
+    )
+    return dense.unflatten(jnp.where(jnp.isfinite(u), u, b), rhs), outcome
+
+
+def _iterate_or_fall_back(
+    adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
+) -> tuple[Vector, Outcome]:
+    """A short history fails if eigenvalues surround zero. Craig's method does not."""
+    cap = _cap(adjoint, space)
+    ceiling = jnp.sqrt(cap**2 * squared_norms(rhs)[0])
+    u, outcome = _iterate(adjoint, space, matrix, rhs, ceiling)
+    if not is_transposable(matrix, rhs):
+        return u, outcome
+    budget = _TOTAL_EVALS if adjoint.max_evals is None else adjoint.max_evals
+    rtol = jnp.maximum(_rtol(adjoint, space), _ROUNDING * space.eps)
+    found = solve_by_craig(
+        matrix,
+        rhs,
+        Tolerances(space.eps, rtol, cap),
+        outcome.num_evals,
+        as_count(budget),
+        is_needed=outcome.status != Status.CONVERGED.value,
+    )
+    return vectors.select(found.is_solved, found.u, u), Outcome(
+        jnp.where(found.is_solved, Status.CONVERGED.value, outcome.status),
+        jnp.where(found.is_solved, found.residual_norm, outcome.residual_norm),
+        found.num_evals,
+    )
+
+
+def _iterate_at_unit_norm(
     adjoint: Implicit,
     space: Space,
     matrix: Operator,
@@ -66,13 +179,20 @@ def _solve(
     rhs = opaque(rhs)
     rhs_norm = vectors.norm(rhs)
     unit = vectors.normaliser(rhs_norm)
-    rhs = vectors.scale(rhs, unit)
-    # On a singular system u grows until any residual is small beside it, so the
-    # residual must also be small beside the right-hand side.
-    rtol = 0.0 if adjoint.rtol is None else adjoint.rtol
-    cap = jnp.maximum(jnp.asarray(rtol, space.dtype), space.eps ** (1 / 3))
     noise = _ROUNDING * space.eps * size * unit
-    cap = jnp.maximum(cap * unit * rhs_norm, noise)
+    cap = jnp.maximum(_cap(adjoint, space) * unit * rhs_norm, noise)
+    rhs = vectors.scale(rhs, unit)
+    return _over(unit, *_iterate(adjoint, space, matrix, rhs, cap, noise))
+
+
+def _iterate(
+    adjoint: Implicit,
+    space: Space,
+    matrix: Operator,
+    rhs: Vector,
+    cap: Array,
+    noise: ArrayLike = 0.0,
+) -> tuple[Vector, Outcome]:
     max_evals = MAX_EVALS if adjoint.max_evals is None else adjoint.max_evals
     solution = run_to_tolerance(
         lambda u: (vectors.add(vectors.subtract(u, matrix(u)), rhs), None),
@@ -80,13 +200,12 @@ def _solve(
         Stepper(without_preference(adjoint.method), space),
         Criteria(adjoint.rtol, None, max_evals, cap, fall=jnp.inf, noise=noise),
     )
-    u = vectors.scale(solution.value, 1 / unit)
     # No more work would help a residual that is down to the rounding of an action.
-    rounding = space.eps * vectors.norm(solution.value)
+    rounding = space.eps * jnp.sqrt(squared_norms(solution.value)[0])
     is_rounding = solution.residual_norm <= _ROUNDING * rounding
     is_rounding |= (solution.status == Status.STALLED.value) & (
         solution.residual_norm <= cap
     )
     is_rounding &= rounding <= cap
     status = jnp.where(is_rounding, Status.CONVERGED.value, solution.status)
-    return u, Outcome(status, solution.residual_norm / unit, solution.num_evals)
+    return solution.value, Outcome(status, solution.residual_norm, solution.num_evals)

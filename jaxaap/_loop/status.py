@@ -116,13 +116,13 @@ def explain_root(status: int) -> str:
 
 _SINGULAR = (
     "If the fixed points form a family because g conserves a total, pass "
-    "adjoint=jaxaap.Implicit(conserved=True). Implicit(strict=False) accepts the best "
-    "iterate"
+    "adjoint=jaxaap.Implicit(conserved=True)"
 )
 _DERIVATIVE_ADVICE = {
     Status.MAX_EVALS: (
-        "its budget ran out, because I - dg/dx is ill-conditioned or singular. Raise "
-        f"max_evals or loosen rtol in jaxaap.Implicit. {_SINGULAR}"
+        "its budget ran out, because g expands, or I - dg/dx is ill-conditioned or "
+        "singular. In jaxaap.Implicit, loosen rtol, or raise max_evals or leave it "
+        f"unset. {_SINGULAR}"
     ),
     Status.NON_FINITE: (
         "it met NaN or infinity. Check that g has a finite derivative at the solution, "
@@ -135,7 +135,10 @@ _DERIVATIVE_ADVICE = {
 
 def explain_derivative(status: int) -> str:
     name, advice = Status(status).name, _DERIVATIVE_ADVICE[Status(status)]
-    return f"The derivative's linear solve ended with {name}: {advice}."
+    return (
+        f"The derivative's linear solve ended with {name}: {advice}. Where an inexact "
+        "derivative will do, as in training, Implicit(strict=False) accepts it."
+    )
 
 
 def report_failure(
