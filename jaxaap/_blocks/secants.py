@@ -8,15 +8,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.elimination import solve_definite
 from jaxaap._linalg.vectors import Stack, Vector
 from jaxaap._tracing import barriers
+from jaxaap._tracing.scalars import together, where
 
 # The rounding in a matrix of cosines, in units of eps.
 _RIDGE = 8
+# In a deeper window, it pays to skip the slots that are still empty.
+_SHALLOW = 8
 
 
 class Arrival(NamedTuple):
@@ -30,8 +35,6 @@ class Arrival(NamedTuple):
     """Between each and the new residual."""
     change: Array
     """The length of the new difference."""
-    overlap: Array
-    """Its own entry of `overlaps`."""
 
 
 class Secants(NamedTuple):
@@ -55,75 +58,77 @@ class Secants(NamedTuple):
         """Return for each slot the number of newer ones, after `count` pairs."""
         return rings.ages(len(self.scales), count)
 
-    def write(
-        self, count: Array, image_change: Vector, residual_change: Vector, unit: Array
-    ) -> "Secants":
+    def push(
+        self, count: Array, image_change: Vector, new: Point, old: Point
+    ) -> tuple["Secants", Arrival]:
         """Overwrite the oldest pair. The fit does not know of it until `admit`."""
+        unit = vectors.normaliser(old.residual_norm)
         # A zero weight must hide a dropped pair, and it would not hide NaN.
+        scaled = lambda v: [where(jnp.isfinite(unit * u), unit * u, 0) for u in v]
+        change = vectors.subtract(new.residual, old.residual)
+        change, residual = (
+            barriers.stored(scaled(change)),
+            vectors.magnified(new.residual, unit),
+        )
+        residuals = barriers.stored(
+            rings.push(self.residuals, count, vectors.stack([change]))
+        )
+        images = rings.push(self.images, count, vectors.stack([scaled(image_change)]))
+
+        products, overlaps = vectors.projections(residuals, [change, residual])
+        square = rings.row(products, rings.newest(len(products), count + 1))
+        length = vectors.safe_sqrt(square)
+        scale, per_norm, length = together(
+            (
+                vectors.reciprocal(length),
+                vectors.reciprocal(unit * new.residual_norm),
+                length * vectors.normaliser(unit),
+            )
+        )
+        scales = jnp.where(self.ages(count + 1) == 0, scale, self.scales)
+        return self._replace(residuals=residuals, images=images), Arrival(
+            scales, products * scales * scale, overlaps * scales * per_norm, length
+        )
+
+    def admit(self, count: Array, arrival: Arrival, is_sound: Array) -> "Secants":
+        """Enter the newest of `count` pairs, if it `is_sound`."""
+        is_newest = self.ages(count) == 0
         finite = lambda u: jnp.where(jnp.isfinite(u), u, 0)
-        row = lambda change: [finite(unit * u)[None] for u in change]
+        row = finite(arrival.cosines)
+        cosines = jnp.where(is_newest[:, None], row[None], self.cosines)
         return self._replace(
-            residuals=rings.push(self.residuals, count, row(residual_change)),
-            images=rings.push(self.images, count, row(image_change)),
-        )
-
-    def compare(self, count: Array, rows: Stack, unit: Array, norm: Array) -> Arrival:
-        """Compare the newest of `count` pairs with all.
-
-        Args:
-            count: The number of pairs so far.
-            rows: Its difference of residuals and the new residual, times `unit`.
-            unit: The factor that it was written with.
-            norm: The norm of the new residual.
-        """
-        products = vectors.inner_products(self.residuals, rows)
-        products = jnp.where(jnp.isfinite(products), products, 0)
-        is_newest = self.ages(count) == 0
-        square, overlap = jnp.where(is_newest[:, None], products, 0).sum(0)
-        scale = vectors.reciprocal(vectors.safe_sqrt(square))
-        scales = jnp.where(is_newest, scale, self.scales)
-        per_norm = vectors.reciprocal(unit * norm)
-        return Arrival(
-            scales,
-            products[:, 0] * scales * scale,
-            products[:, 1] * scales * per_norm,
-            square * scale / unit,
-            overlap * scale * per_norm,
-        )
-
-    def admit(
-        self, count: Array, arrival: Arrival, is_sound: Array, is_current: Array
-    ) -> "Secants":
-        """Enter the newest pair if it `is_sound`, and its residual if `is_current`."""
-        is_newest = self.ages(count) == 0
-        cosines = jnp.where(is_newest[:, None], arrival.cosines[None], self.cosines)
-        return self._replace(
-            scales=jnp.where(is_newest & ~is_sound, 0, arrival.scales),
-            cosines=jnp.where(is_newest[None], arrival.cosines[:, None], cosines),
-            overlaps=jnp.where(is_current, arrival.overlaps, self.overlaps),
-        )
+            scales=arrival.scales,
+            cosines=jnp.where(is_newest[None], row[:, None], cosines),
+            overlaps=finite(arrival.overlaps),
+        ).forget(is_newest & ~is_sound)
 
     def forget(self, condition: Array) -> "Secants":
-        return self._replace(scales=jnp.where(condition, 0, self.scales))
+        scales, overlaps = (
+            jnp.where(condition, 0, u) for u in (self.scales, self.overlaps)
+        )
+        return self._replace(scales=scales, overlaps=overlaps)
 
-    def rank(self, count: Array) -> Array:
-        """Return for each slot the number of newer pairs that are not dropped."""
-        ages = self.ages(count)
-        return ((ages[None] < ages[:, None]) & (self.scales > 0)[None]).sum(1)
+    def fit(self, count: Array, ridge: Array) -> tuple[Array, Array]:
+        """Return the weights that best cancel a residual of unit norm.
 
-    def fit(self, ridge: Array) -> tuple[Array, Array]:
-        """Return the weights that best cancel a unit residual, and the share left."""
+        Also return the share of its square that they cancel.
+        """
         is_live = self.scales > 0
-        identity = jnp.eye(len(is_live), dtype=self.scales.dtype)
+        identity = np.eye(len(is_live), dtype=self.scales.dtype)
         ridge += _RIDGE * jnp.finfo(identity.dtype).eps
         matrix = jnp.where(is_live[:, None] & is_live[None], self.cosines, identity)
-        rhs = jnp.where(is_live, self.overlaps, 0)
-        solution = solve_definite(matrix + identity * ridge[None], rhs)
-        left = vectors.safe_sqrt(1 - (solution * rhs).sum())
-        return barriers.stored(solution * self.scales), left
+        rhs = self.overlaps
+        filled = count if len(rhs) > _SHALLOW else None
+        solution = solve_definite(matrix + identity * ridge[None], rhs, filled)
+        [explained] = vectors.combine(solution, [rhs])
+        return solution * self.scales, explained
 
-    def newest(self, count: Array) -> Vector:
-        """Return the newest difference of residuals, of unit length or else zero."""
+    def newest(self, count: Array) -> tuple[Vector, Vector, Array, Array]:
+        """Return the last pair's two differences, its scale and its overlap."""
         slot = rings.newest(len(self.scales), count)
-        at = lambda ring: lax.dynamic_index_in_dim(ring, slot, keepdims=False)
-        return vectors.scale(jax.tree.map(at, self.residuals), at(self.scales))
+        rows = self.images, self.residuals, self.scales, self.overlaps
+        return jax.tree.map(lambda ring: rings.row(ring, slot), rows)
+
+    def combine(self, weights: Array) -> Vector:
+        """Return the weighted sum of the differences of the image."""
+        return barriers.stored(vectors.combine(barriers.stored(weights), self.images))

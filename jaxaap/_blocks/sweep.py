@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.barriers import threaded
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.closures import repeat
 
@@ -17,6 +18,7 @@ from jaxaap._tracing.closures import repeat
 Map = Callable[[Vector], tuple[Vector, Any]]
 
 _LONGEST_UNROLLED = 3
+_LARGE = 2**16
 
 
 class Point(NamedTuple):
@@ -52,10 +54,11 @@ def measure(
         jnp.where(jnp.isinf(u) & (u == v), 0, u) for u, v in zip(x, origin, strict=True)
     ]
     residual = vectors.change(gx, x) if error is None else error
-    guesses: tuple[Array | None, ...] = (None, None)
-    if near is not None:
+    if near is None:
+        norm, size = map(vectors.norm, (residual, finite))
+    else:
         guesses = (near.residual_norm, near.size + near.residual_norm)
-    norm, size = map(vectors.norm, (residual, finite), guesses)
+        norm, size = vectors.norms((residual, finite), guesses)
     return Point(x, gx, jnp.where(jnp.isfinite(size), norm, jnp.nan), size, error)
 
 
@@ -71,12 +74,16 @@ def with_zero_weights(x: Vector, gx: Vector) -> Vector:
     ]
 
 
-def plain_steps(g: Map, x: Vector, count: Array | int) -> Vector:
-    """Apply g so often, with no test. Under `vmap` each member has its own count."""
-    if isinstance(count, int):
-        return lax.fori_loop(0, count, lambda _, x: g(x)[0], x) if count else x
-    step = lambda i, x: vectors.select(i < count, g(x)[0], x)
-    return lax.fori_loop(jnp.int32(0), batch_max(count), step, x)
+def plain_steps(g: Map, x: Vector, stride: Array | int) -> Vector:
+    """Make all but the last step of a stride. Under `vmap` each member has its own."""
+    if isinstance(stride, int):
+        return lax.fori_loop(1, stride, lambda _, x: g(x)[0], x) if stride > 1 else x
+    step = lambda i, x: vectors.select(i < stride, g(x)[0], x)
+    is_large = any(not isinstance(u.size, int) or u.size > _LARGE for u in x)
+    most = batch_max(stride)
+    turn = lambda i, x: (threaded(i + 1) if is_large else i + 1, step(i, x))
+    goes_on = lambda carry: carry[0] < most
+    return lax.while_loop(goes_on, lambda carry: turn(*carry), (jnp.int32(1), x))[1]
 
 
 def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:

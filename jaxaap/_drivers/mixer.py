@@ -128,15 +128,13 @@ class _Mixer:
     def store(self, state: _State) -> Stored:
         return self.format.write(self._as_stored(state))
 
-    def load(self, stored: Stored) -> tuple[_State, Array | None]:
-        """Return the state, and for `Auto` whether another revision stored it."""
+    def load(self, stored: Stored) -> _State:
         like = jax.eval_shape(lambda: self._as_stored(self.start()))
         state = self.format.read(stored, like)
         if self.is_auto:
             start = self.start()
-            step, is_foreign = auto_format.unpack(state, start.step)
-            return start._replace(step=step), is_foreign
-        return state if self.format.is_joined else self.space.join_all(state), None
+            return start._replace(step=auto_format.unpack(state, start.step))
+        return state if self.format.is_joined else self.space.join_all(state)
 
     def _as_stored(self, state: _State) -> Any:
         if self.is_auto:
@@ -161,7 +159,7 @@ def _update(
     with on_mesh_of((x, error)):
         mixer = _Mixer(method, x, error)
         image = mixer.space.to_vector(mixer.space.conform(gx, "gx"))
-        state, is_foreign = mixer.load(stored)
+        state = mixer.load(stored)
         is_first = (state.step.num_steps == 0) & (state.position == 0)
         # An infinite entry that g leaves in place, or sets at once, is not mixed.
         aside = [
@@ -171,8 +169,6 @@ def _update(
         zeroed = lambda u: jax.tree.map(lambda m, u: jnp.where(m, 0, u), aside, u)
         x, gx = zeroed(mixer.x), zeroed(image)
         point = measure_error(x, gx, mixer.error) if mixer.error else measure(x, gx)
-        if is_foreign is not None:
-            point = _unless_worse(point, state.step.previous, is_foreign & ~is_first)
         x_next, state = _take_note(mixer.stepper, state, point)
         if mixer.is_auto or mixer.stepper.method._is_safeguarded:
             # Repeating x spoils the sweep as surely as a NaN, which may crash g.
@@ -180,12 +176,6 @@ def _update(
             x_next = vectors.select(is_finite, x_next, x)
         x_next = jax.tree.map(jnp.where, aside, image, x_next)
         return mixer.space.to_tree(barriers.stored(x_next)), mixer.store(state)
-
-
-def _unless_worse(point: Point, last: Point, is_unexplained: Array) -> Point:
-    """Fail a point that is worse than the last, if nothing tells how it was chosen."""
-    fails = is_unexplained & (point.residual_norm > last.residual_norm)
-    return point._replace(residual_norm=jnp.where(fails, jnp.nan, point.residual_norm))
 
 
 def _take_note(stepper: Stepper, state: _State, point: Point) -> tuple[Vector, _State]:

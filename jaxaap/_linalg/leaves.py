@@ -10,6 +10,7 @@ from jax import Array
 from jaxaap._linalg import vectors
 from jaxaap._linalg.packing import Packing
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.stragglers import if_any
 
 
 @dataclass(frozen=True)
@@ -29,20 +30,26 @@ class Leaves:
         """Give each entry the value of its leaf."""
         return [values[owner] for owner in self.owners]
 
-    def norms(self, vector: Vector, guesses: Array | None = None) -> Array:
-        """Return the norms of the finite entries. See `vectors.norm` on guesses."""
-        magnitudes = [jnp.where(jnp.isinf(u), 0, jnp.abs(u)) for u in vector]
-        if guesses is None:
-            guesses = self._sums(magnitudes)
-        units = vectors.normaliser(guesses)
-        scaled = jax.tree.map(jnp.multiply, magnitudes, self.spread(units))
-        return jnp.sqrt(self._sums([jnp.square(u) for u in scaled])) / units
+    def norms(self, pair: list[Vector], guesses: Array) -> list[Array]:
+        """Return the norms of the finite entries of two vectors, leaf by leaf.
+
+        See `vectors.norm` on guesses. If they are all zero, a pass finds better ones.
+        """
+        finite = lambda u: jnp.where(jnp.isinf(u), 0, jnp.abs(u))
+        both = jax.tree.map(lambda *u: jnp.stack(list(map(finite, u)), -1), *pair)
+        is_blind = (guesses == 0).all()
+        look = lambda guesses: jnp.where(is_blind, self._sums(both).sum(1), guesses)
+        units = vectors.normaliser(if_any(look, guesses, is_blind))
+        scaled = jax.tree.map(lambda u, v: u * v[..., None], both, self.spread(units))
+        squares = self._sums([jnp.square(u) for u in scaled])
+        return list(jnp.unstack(jnp.sqrt(squares) / units[:, None], axis=1))
 
     def _sums(self, vector: Vector) -> Array:
-        total = jnp.zeros(self.count, vector[0].dtype)
+        total = jnp.zeros((self.count, 2), vector[0].dtype)
         for owner, leaf in zip(self.owners, vector, strict=True):
             if owner.ndim:
                 total += jax.ops.segment_sum(leaf, owner, self.count, True)
             else:
-                total += jnp.where(np.arange(self.count) == owner, leaf.sum(), 0)
+                is_owner = np.arange(self.count)[:, None] == owner
+                total += jnp.where(is_owner, leaf.sum(range(leaf.ndim - 1))[None], 0)
         return total

@@ -6,6 +6,7 @@ the number of rows pushed so far.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxaap._linalg.vectors import Stack
@@ -25,12 +26,19 @@ def push(ring: Stack, count: Array, rows: Stack) -> Stack:
 
 def ages(size: int, count: Array) -> Array:
     """Return for each row the number of rows that are newer."""
-    return _position(count + jnp.arange(size, dtype=count.dtype), size)
+    ages = np.arange(size, dtype=count.dtype) - newest(size, count)
+    return jnp.where(ages < 0, ages + size, ages)
 
 
 def newest(size: int, count: Array) -> Array:
     """Return the index of the newest row."""
     return size - 1 - _position(count - 1, size)
+
+
+def row(ring: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(
+        ring, index, keepdims=False, allow_negative_indices=False
+    )
 
 
 def by_age(values: Array, count: Array) -> Array:

@@ -11,10 +11,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxaap._tracing.meshes import may_be_sharded
+from jaxaap._tracing.reductions import stored_if_long, sums
+from jaxaap._tracing.scalars import together, where
 
 Vector = list[Array]
 Stack = list[Array]
@@ -47,7 +50,7 @@ def scale(a: Vector, factor: ArrayLike) -> Vector:
 
 
 def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
-    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+    return jax.tree.map(lambda u, v: u if u is v else where(condition, u, v), a, b)
 
 
 def take(stack: Tree, index: Any) -> Tree:
@@ -70,6 +73,30 @@ def zero_stack(like: Vector, length: int) -> Stack:
 
 def dot(a: Vector, b: Vector) -> Array:
     return reduce(jnp.add, ((u * v).sum() for u, v in zip(a, b, strict=True)))
+
+
+def dots(pairs: Sequence[tuple[Vector, Vector]]) -> list[Array]:
+    """Return the inner product of each pair."""
+    return totals([[u * v for u, v in zip(a, b, strict=True)] for a, b in pairs])
+
+
+def totals(terms: Sequence[Vector]) -> list[Array]:
+    """Return the sum of each vector's entries."""
+    by_leaf = map(sums, zip(*terms, strict=True))
+    return [reduce(jnp.add, parts) for parts in zip(*by_leaf, strict=True)]
+
+
+def projections(rows: Stack, targets: Sequence[Vector]) -> list[Array]:
+    """Return the inner products of the rows with each target."""
+    return [reduce(jnp.add, map(_leaf_projection, rows, v)) for v in targets]
+
+
+def _leaf_projection(rows: Array, leaf: Array) -> Array:
+    if may_be_sharded((rows, leaf)):
+        return _leaf_products(rows, leaf[None])[:, 0]
+    axes = tuple(range(leaf.ndim))
+    contracted = (tuple(axis + 1 for axis in axes), axes), ((), ())
+    return lax.dot_general(rows, leaf, contracted, lax.Precision.HIGHEST)
 
 
 def inner_products(a: Stack, b: Stack) -> Array:
@@ -103,27 +130,35 @@ def transform(matrix: Array, rows: Stack) -> Stack:
 def normaliser(magnitude: Array) -> Array:
     """Return a power of two that brings `magnitude` near one without rounding."""
     info = jnp.finfo(magnitude.dtype)
-    bits = lax.stop_gradient(magnitude).view(f"int{info.bits}")
-    exponent = jnp.clip(bits >> info.nmant, 1, 2 * info.maxexp - 3)
-    reciprocal = ((2 * info.maxexp - 2 - exponent) << info.nmant).view(info.dtype)
-    return jnp.where(magnitude > 0, reciprocal, 1)
+    word = np.dtype(f"int{info.bits}").type
+    bits = lax.bitcast_convert_type(power_of_two(magnitude), word)
+    one, largest = (
+        word(n << info.nmant) for n in (info.maxexp - 1, 2 * info.maxexp - 3)
+    )
+    # Negating an exponent takes no division.
+    inverse = lax.add(lax.sub(one, lax.min(bits, largest)), one)
+    return where(magnitude > 0, lax.bitcast_convert_type(inverse, info.dtype), 1)
 
 
 def power_of_two(magnitude: Array) -> Array:
-    """Round a positive number down to a power of two."""
-    return 1 / normaliser(magnitude)
+    """Round a number that is not negative down to a power of two, or to zero."""
+    info = jnp.finfo(magnitude.dtype)
+    word = np.dtype(f"int{info.bits}").type
+    bits = lax.bitcast_convert_type(lax.stop_gradient(magnitude), word)
+    exponent = lax.bitwise_and(bits, word((2 * info.maxexp - 1) << info.nmant))
+    return lax.bitcast_convert_type(exponent, info.dtype)
 
 
 def reciprocal(magnitude: Array) -> Array:
     """Return one over a positive number, and zero for any other."""
     is_positive = magnitude > 0
-    return jnp.where(is_positive, 1 / jnp.where(is_positive, magnitude, 1), 0)
+    return where(is_positive, 1 / where(is_positive, magnitude, 1), 0)
 
 
 def safe_sqrt(square: Array) -> Array:
     """Return the square root, with a zero derivative at zero and zero below it."""
     vanishes = square <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+    return where(vanishes, 0, jnp.sqrt(where(vanishes, 1, square)))
 
 
 def norm(a: Vector, guess: Array | None = None) -> Array:
@@ -134,7 +169,18 @@ def norm(a: Vector, guess: Array | None = None) -> Array:
     """
     if guess is None:
         guess = reduce(jnp.maximum, (jnp.abs(u).max() for u in a))
-    unit = normaliser(guess)
-    tiny = jnp.finfo(unit.dtype).tiny
-    squares = (jnp.where(u == 0, 0, jnp.square(unit * u) + tiny) for u in a)
-    return safe_sqrt(reduce(jnp.add, (u.sum() for u in squares))) / unit
+    return norms([a], [guess])[0]
+
+
+def magnified(a: Vector, unit: Array) -> Vector:
+    """Return `unit` times a vector, such that no square but that of zero vanishes."""
+    least = np.sqrt(jnp.finfo(unit.dtype).tiny)
+    is_faint = lambda u: (jnp.abs(unit * u) < least) & (u != 0)
+    return [stored_if_long(where(is_faint(u), least, unit * u)) for u in a]
+
+
+def norms(vectors: Sequence[Vector], guesses: Sequence[Array]) -> list[Array]:
+    """Return each vector's `norm`, with its guess."""
+    units = together(list(map(normaliser, guesses)))
+    roots = map(safe_sqrt, dots([(a, a) for a in map(magnified, vectors, units)]))
+    return together([root / unit for root, unit in zip(roots, units, strict=True)])

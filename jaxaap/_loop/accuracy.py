@@ -6,12 +6,13 @@ on until each leaf meets a goal of its own, which is never below rounding. If it
 the solve has succeeded all the same.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._linalg import vectors
+from jaxaap._tracing.scalars import where
 
 # The error may be this many times rtol, relative to a leaf or to how far it had to go.
 SLACK = 10.0
@@ -39,25 +40,26 @@ class Accuracy(NamedTuple):
     """Each leaf's norms when its residual last halved."""
     slowness: Array
     """The most that it has had to move for each unit of residual."""
-    peaks: Array
-    """Each leaf's size when it last grew."""
-    least_shortfall: Array
+    peaks: Any
+    """Each leaf's size when it last grew, if there are several."""
+    least_shortfall: Any
     """The least sum of shortfalls since then."""
 
     @classmethod
     def start(cls, first: Norms, fall: Array, noise: Array, eps: float) -> "Accuracy":
-        ceilings = jnp.where(jnp.isinf(fall), fall, fall * first.residuals)
+        ceilings = where(jnp.isinf(fall), fall, fall * first.residuals)
         floors = eps**1.5 * jnp.minimum(*first) + noise
         slowness = jnp.full_like(floors, SLACK)
-        least = jnp.zeros_like(floors, shape=())
-        return cls(ceilings, floors, first, slowness, first.sizes, least)
+        growth: Any = first.sizes, jnp.zeros_like(floors, shape=())
+        growth = growth if floors.ndim else (None, None)
+        return cls(ceilings, floors, first, slowness, *growth)
 
     def follow(self, norms: Norms, shortfalls: Array) -> tuple["Accuracy", Array]:
         """Also return whether an unsolved leaf has grown, or is settling since."""
         has_grown = (norms.sizes > _GROWN * self.peaks) & (shortfalls > 0)
         is_active = has_grown.any() | (shortfalls.sum() < self.least_shortfall)
-        least = jnp.where(is_active, shortfalls.sum(), self.least_shortfall)
-        peaks = jnp.where(has_grown, norms.sizes, self.peaks)
+        least = where(is_active, shortfalls.sum(), self.least_shortfall)
+        peaks = where(has_grown, norms.sizes, self.peaks)
         return self._replace(peaks=peaks, least_shortfall=least), is_active
 
     def observe(self, best: Norms) -> "Accuracy":
@@ -70,7 +72,7 @@ class Accuracy(NamedTuple):
         has_grown = best.residuals > 2 * self.mark.residuals
         return self._replace(
             mark=vectors.select(has_halved | has_grown, best, self.mark),
-            slowness=jnp.where(has_halved, slowness, self.slowness),
+            slowness=where(has_halved, slowness, self.slowness),
         )
 
     def goals(self, sizes: Array, rtol: Array, eps: float) -> Array:
@@ -82,13 +84,13 @@ class Accuracy(NamedTuple):
         goals = self.goals(norms.sizes, rtol, eps)
         tiny = jnp.finfo(goals.dtype).tiny
         missed = jnp.log(norms.residuals) - jnp.log(jnp.maximum(goals, tiny))
-        return jnp.where(norms.residuals <= goals, 0, jnp.maximum(missed, eps))
+        return where(norms.residuals <= goals, 0, jnp.maximum(missed, eps))
 
 
 def balanced_scales(norms: Norms) -> Array:
     """Return powers of two that bring every leaf to a norm near one."""
     sizes = jnp.maximum(*norms)
-    return vectors.power_of_two(jnp.where(sizes > 0, sizes, sizes.max()))
+    return vectors.power_of_two(where(sizes > 0, sizes, sizes.max()))
 
 
 def hides_a_leaf(norms: Norms, shortfalls: Array, scales: Array) -> Array:

@@ -199,6 +199,7 @@ def _iterate(
         rhs,
         Stepper(without_preference(adjoint.method), space),
         Criteria(adjoint.rtol, None, max_evals, cap, fall=jnp.inf, noise=noise),
+        is_normalised=True,
     )
     # No more work would help a residual that is down to the rounding of an action.
     rounding = space.eps * jnp.sqrt(squared_norms(solution.value)[0])

@@ -1,6 +1,7 @@
 """The loop that runs a method to a tolerance, for forward and derivative solves."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,23 +11,23 @@ from jaxaap._blocks.sweep import Map, Point, measure, plain_steps
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.vectors import Vector
-from jaxaap._loop.accuracy import balanced_scales, hides_a_leaf
 from jaxaap._loop.progress import show_progress
+from jaxaap._loop.start import rough_norms
 from jaxaap._loop.stepper import Stepper, StepState
 from jaxaap._loop.stopping import Candidate, Judge, Monitor
+from jaxaap._methods.base import Budget
 from jaxaap._tracing import barriers
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.meshes import varying_like
-
-Carry = tuple[Point, StepState, Monitor]
-
-# A leaf that tends to zero would ask for a new scale for ever.
-_MOST_REBALANCINGS = 2
+from jaxaap._tracing.batching import batch_max, batched_alike, is_batched
+from jaxaap._tracing.meshes import typed_mesh, varying_like
+from jaxaap._tracing.scalars import packed_while_loop, pays_to_pack, where
 
 
-class _Extra(NamedTuple):
-    aux: Any
-    error: Vector | None
+class _Carry(NamedTuple):
+    monitor: Monitor
+    last: Point
+    state: StepState
+    first_image: Vector | None
+    """If it was not known at the start."""
 
 
 @dataclass(frozen=True)
@@ -35,147 +36,134 @@ class Loop:
     stepper: Stepper
     judge: Judge
     progress: bool = False
-    is_root: bool = False
-    """Whether g returns the residual itself, which g(x) - x would round away."""
-    scales: Array | None = None
-    """For each leaf, the unit that the method sees it in. The judge sees it whole."""
-    may_rebalance: Array | bool = False
+    exact_residual: Callable[[Any], Vector] | None = None
+    """Reads from the aux a residual that g(x) - x would round away, for the judge."""
+    units: Coordinates | None = None
+    """Those of g and the method, if they are not the judge's."""
+    pauses: Callable[[Monitor], Array] | None = None
+    may_be_unstarted: bool = False
+    is_normalised: bool = False
+    """Whether the start is known to be near one in size, and to hold no log(0)."""
 
-    def begun(self, first: Point, aux: Any, num_evals: Array) -> tuple["Loop", Monitor]:
-        """Fill in the default tolerances, and start the monitor."""
-        criteria = self.judge.criteria.resolved(first, self.judge.eps)
-        judge = replace(self.judge, criteria=criteria)
-        return replace(self, judge=judge), judge.start(first, aux, num_evals)
+    def run(self, point: Point, monitor: Monitor) -> tuple[Point, Monitor]:
+        """Go on from `point` until the solve ends or pauses, or the method does."""
+        image = point.gx if self.may_be_unstarted else None
+        end = _repeat(
+            lambda carry: batch_max(self._goes_on(carry)),
+            lambda carry: self._turn(point, carry),
+            _Carry(monitor, point, self.stepper.init(point.x), image),
+            sources=(point, monitor, self.judge.criteria, self.stepper.method),
+        )
+        return end.last, end.monitor
 
-    def observed(
-        self, monitor: Monitor, point: Point, aux: Any, num_evals: Array
-    ) -> Monitor:
-        """Take note of a point that another loop has reached."""
-        candidate = self.judge.candidate(point, aux, monitor)
-        return self.judge.observe(monitor, [candidate], num_evals - monitor.num_evals)
+    def _goes_on(self, carry: _Carry) -> Array:
+        monitor, method = carry.monitor, self.stepper.method
+        goes_on = monitor.is_running & ~method._has_ended(carry.state.memory)
+        if self.pauses is not None:
+            goes_on &= ~self.pauses(monitor)
+        return goes_on | monitor.is_unstarted
 
-    def finish(self, point: Point, monitor: Monitor) -> Monitor:
-        has_several_goals = monitor.best.leaves is not None
-        return (self._run_balanced if has_several_goals else self._run)(point, monitor)
+    def _turn(self, first: Point, carry: _Carry) -> _Carry:
+        """Make a step, evaluate the point that it leads to, and judge it."""
+        g, stepper, (monitor, last, state, image) = self.g, self.stepper, carry
+        goes_on = self._goes_on(carry)
+        moves = goes_on | ~is_batched(goes_on)  # Alone, it need not select.
 
-    def _run(self, point: Point, monitor: Monitor) -> Monitor:
-        """Go on from `point` until the solve ends, or its leaves need balancing.
+        sweep, auxes = stepper.sweep(g, last)
+        x, state, _ = stepper.advance(state, sweep, g, **self._outlook(monitor, last))
+        stride = stepper.method._stride(state.memory, self._budget(monitor))
+        if self.may_be_unstarted:
+            x = vectors.select(monitor.is_unstarted, last.gx, x)
+        if not isinstance(stride, int):
+            stride = where(goes_on & ~monitor.is_unstarted, stride, 1)
+        # A member of a batch that has stopped evaluates its last point over and over.
+        x = plain_steps(g, vectors.select(moves, x, last.x), stride)
+        gx, aux = g(x)
+        point, seen = self.measured(x, gx, aux, last, monitor)
 
-        A turn ends by evaluating the extrapolated point, the likeliest to pass. In a
-        batch, members that have ended go on stepping; only their monitor is frozen.
-        """
-        sources = (point.residual_norm, self.judge.criteria, self.stepper.method)
-        if not self.stepper.method._takes_exact_residuals:
-            point = point._replace(error=None)
-        carry = (point, self.stepper.init(point.x, point.error), monitor)
-        return lax.while_loop(
-            lambda carry: batch_max(self._goes_on(carry[2])),
-            lambda carry: varying_like(self._turn(*carry, point), sources),
-            varying_like(carry, sources),
-        )[2]
-
-    def _turn(
-        self, first: Point, state: StepState, monitor: Monitor, origin: Point
-    ) -> Carry:
-        g, stepper, judge = self._map, self.stepper, self.judge
-        sweep, extras = stepper.sweep(g, first)
-        tolerance = judge.tolerance(monitor, first.size) if self.scales is None else 0.0
-        x, state, _ = stepper.advance(state, sweep, g, tolerance)
-        stride = self._stride(state, monitor)
-        x = plain_steps(g, x, stride - 1)
-        gx, extra = g(x)
-        point = measure(x, gx, first, None if first.error is None else extra.error)
-
-        evaluations = [
-            (vectors.take(sweep, i + 1), vectors.take(extras, i))
-            for i in range(len(sweep.size) - 1)
-        ]
-        candidates = [
-            self._candidate(*e, monitor) for e in [*evaluations, (point, extra)]
-        ]
-        cost = stepper.method._evals_per_step(x)
-        observed = judge.observe(monitor, candidates, cost + (stride - 1))
+        inner = [vectors.take(sweep, i) for i in range(1, len(sweep.size))]
+        tested = [(p, vectors.take(auxes, i)) for i, p in enumerate(inner)]
+        candidates = [self.candidate(*one, monitor) for one in [*tested, (point, aux)]]
+        cost = stepper.method._evals_per_step(x) + (stride - 1)
+        seen = self.judge.observe(seen, candidates, cost, moves)
         point, state = stepper.review(
-            state, barriers.after(observed.best, point), stride, origin
+            state,
+            barriers.after(seen.best, point),
+            first=first._replace(gx=image or first.gx),
+            stride=stride,
+            **self._outlook(seen, point),
         )
-        is_lost = ~jnp.isfinite(point.residual_norm) | stepper.is_stuck(state)
-        observed = self.decided(observed, is_lost)
-        if self.scales is not None:
-            observed = vectors.select(self._goes_on(monitor), observed, monitor)
-        return point, state, observed
+        seen = self.decided(seen, stepper.is_lost(state, point))
+        image = image and vectors.select(monitor.is_unstarted, gx, image)
+        monitor = vectors.select(moves, seen, monitor._replace(best=seen.best))
+        return _Carry(monitor, point, state, image)
 
-    def _map(self, x: Vector) -> tuple[Vector, _Extra]:
-        output, aux = self.g(x)
-        if not self.is_root:
-            return output, _Extra(aux, None)
-        return self.stepper.feasible(vectors.add(x, output)), _Extra(aux, output)
-
-    def root_point(self, x: Vector, residual: Vector) -> Point:
-        return measure(
-            x, self.stepper.feasible(vectors.add(x, residual)), error=residual
-        )
+    def measured(
+        self, x: Vector, gx: Vector, aux: Any, last: Point, monitor: Monitor
+    ) -> tuple[Point, Monitor]:
+        """Take the norms of an evaluation, which may start the monitor."""
+        best = monitor.best
+        has_norms = jnp.isfinite(last.residual_norm)
+        norms = (last.residual_norm, last.size), (best.residual_norm, best.size)
+        near = Point(best.x, best.x, *vectors.select(has_norms, *norms))
+        if not self.may_be_unstarted:
+            return measure(x, gx, near), monitor
+        if self.is_normalised:
+            one, is_void = jnp.ones_like(near.size), jnp.array(False)
+            near = vectors.select(monitor.is_unstarted, Point(x, x, one, one), near)
+        else:
+            near, is_void = rough_norms(x, gx, near, monitor.is_unstarted)
+            is_void &= (monitor.num_evals == 0) & (self.judge.criteria.max_evals > 1)
+        point = measure(x, gx, near)
+        first = self.candidate(point, aux, monitor)
+        return point, self.judge.start(monitor, first, is_void)
 
     def decided(self, monitor: Monitor, is_lost: Array | bool = False) -> Monitor:
-        cost = self.stepper.method._evals_per_step(monitor.best.x)
-        monitor = self.judge.decide(monitor, is_lost, cost)
+        monitor = self.judge.decide(monitor, is_lost)
         if self.progress:
             show_progress(monitor)
         return monitor
 
-    def _run_balanced(self, point: Point, monitor: Monitor) -> Monitor:
-        """Run; and if a small leaf is left unsolved, again with all of one size."""
-        leaves = self.judge.leaves
-        assert leaves is not None
-
-        def in_units(scales: Array) -> "Loop":
-            units = Coordinates.scaled(leaves.spread(scales))
-            stepper = replace(self.stepper, space=units.of_space(self.stepper.space))
-            return replace(self, g=units.of_map(self.g), stepper=stepper, scales=scales)
-
-        def rebalance(monitor: Monitor) -> tuple[Point, Monitor, Array]:
-            scales = balanced_scales(monitor.best.norms)
-            x = Coordinates.scaled(leaves.spread(scales)).inward(monitor.best.x)
-            monitor = self.judge.observe(monitor, [], 1)
-            monitor = self.decided(monitor._replace(best_at=monitor.num_evals))
-            gx, extra = in_units(scales)._map(x)
-            return measure(x, gx, error=extra.error), monitor, scales
-
-        def attempt(loop: Any) -> Any:
-            (point, monitor, scales), count = loop
-            inner = replace(in_units(scales), may_rebalance=count < _MOST_REBALANCINGS)
-            carry = point, inner._run(point, monitor), scales
-            rebalanced = lambda: varying_like(rebalance(carry[1]), carry)
-            return lax.cond(goes_on([carry]), rebalanced, lambda: carry), count + 1
-
-        carry = point, monitor, jnp.ones(leaves.count, point.size.dtype)
-        goes_on = lambda loop: batch_max(loop[0][1].is_running)
-        return lax.while_loop(goes_on, attempt, (varying_like(carry, carry), 0))[0][1]
-
-    def _goes_on(self, monitor: Monitor) -> Array:
-        if self.scales is None:
-            return monitor.is_running
-        best, shortfalls = monitor.best, self.judge.shortfalls(monitor.best, monitor)
-        is_hidden = (
-            hides_a_leaf(best.norms, shortfalls, self.scales) & self.may_rebalance
-        )
-        return monitor.is_running & ~(is_hidden & self.judge.passes(best, monitor))
-
-    def _stride(self, state: StepState, monitor: Monitor) -> Array | int:
-        room = self.judge.criteria.max_evals - monitor.num_evals
-        room = jnp.where(monitor.is_running, room, 0)
-        return self.stepper.method._stride(state.memory, monitor.num_evals, room)
-
-    def _candidate(self, point: Point, extra: _Extra, monitor: Monitor) -> Candidate:
+    def candidate(self, point: Point, aux: Any, monitor: Monitor) -> Candidate:
         """Describe a point as the judge sees it: whole, and with its true residual."""
-        aux, error = extra
-        if self.scales is not None:
-            assert self.judge.leaves is not None
-            whole = Coordinates.scaled(self.judge.leaves.spread(self.scales)).outward
+        if self.units is not None or self.exact_residual is not None:
+            whole = self.units.outward if self.units else list
+            error = self.exact_residual and self.exact_residual(aux)
             best = monitor.best
             near = Point(best.x, best.x, best.residual_norm, best.size)
-            point = measure(
-                whole(point.x), whole(point.gx), near, error and whole(error)
-            )
-        elif error is not None and point.error is None:
-            point = measure(point.x, point.gx, point, error)
+            near = vectors.select(monitor.is_unstarted, point, near)
+            point = measure(whole(point.x), whole(point.gx), near, error)
         return self.judge.candidate(point, aux, monitor)
+
+    def _outlook(self, monitor: Monitor, point: Point) -> dict[str, Any]:
+        """Return the fields of `Context` that come from the judge."""
+        units, best = self.units, monitor.best.x
+        return {
+            "best_point": units.inward(best) if units else best,
+            "tolerance": 0.0 if units else self.judge.tolerance(monitor, point.size),
+            "budget": self._budget(monitor),
+        }
+
+    def _budget(self, monitor: Monitor) -> Budget:
+        return Budget(monitor.num_evals, self.judge.criteria.max_evals)
+
+
+def _repeat(goes_on: Callable, turn: Callable, carry: _Carry, sources: Any) -> _Carry:
+    """`lax.while_loop`, on a carry laid out for XLA, `vmap` and the sources' mesh."""
+
+    def split(carry: _Carry) -> tuple[Any, Any]:
+        monitor, last, state, image = varying_like(carry, sources)
+        return (monitor, last, state.memory, image), state._replace(memory=None)
+
+    def join(parts: Any) -> _Carry:
+        (monitor, last, memory, image), state = parts
+        return _Carry(monitor, last, state._replace(memory=memory), image)
+
+    own, state = split(carry)
+    if not typed_mesh(sources):
+        # The number of steps is shared by a batch, which keeps ring writes cheap.
+        own, rest = batched_alike((own, state[1:]))
+        state = StepState(state.num_steps, *rest)
+    loop: Any = packed_while_loop if pays_to_pack(carry.last.x) else lax.while_loop
+    is_open, step = lambda u: goes_on(join(u)), lambda u: split(turn(join(u)))
+    return join(loop(is_open, step, (own, state)))

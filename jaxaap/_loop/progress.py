@@ -39,5 +39,5 @@ def show_progress(monitor: Monitor) -> None:
 
 
 def show_figures(num_evals: Array, residual_norm: Array, status: Array) -> None:
-    status = jnp.where(status == RUNNING, len(Status), status)
+    status = jnp.where(status <= RUNNING, len(Status), status)
     jax.debug.callback(_display, *map(batch_max, (num_evals, residual_norm, status)))

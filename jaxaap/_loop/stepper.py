@@ -56,20 +56,20 @@ class Stepper:
         )
 
     def review(
-        self,
-        state: StepState,
-        point: Point,
-        stride: Array | int = 1,
-        origin: Point | None = None,
+        self, state: StepState, point: Point, **outlook: Any
     ) -> tuple[Point, StepState]:
-        """Return the evaluation to sweep from: `point`, unless it is rejected."""
+        """Return the evaluation to sweep from: `point`, unless it is rejected.
+
+        A solve adds the fields of `Context` that only it knows.
+        """
         if self.method._reviews_itself:
-            eps = self._eps(point)
+            eps, roundoff = self._eps(point), self.space.eps
             context = Context(
-                state.num_steps, eps, state.previous, None, stride=stride, origin=origin
+                state.num_steps, eps, state.previous, None, None, roundoff, **outlook
             )
             memory, rejected = self.method._review(state.memory, point, context)
-            rejected &= state.num_steps > 0
+            if rejected is False:
+                return point, state._replace(memory=memory)
         elif state.safeguard is not None:
             has_fallback = state.num_steps > state.safeguard.num_stuck
             rejected = has_fallback & state.safeguard.rejects(point)
@@ -77,13 +77,18 @@ class Stepper:
         else:
             return point, state
         state = state._replace(memory=memory, was_rejected=rejected)
-        return vectors.select(rejected, state.previous, point), state
+        return vectors.select(
+            rejected, barriers.after(memory, state.previous), point
+        ), state
 
-    def is_stuck(self, state: StepState) -> Array:
-        """Whether there is no finite point left to try."""
-        if state.safeguard is None:
+    def is_lost(self, state: StepState, point: Point) -> Array:
+        """Whether there is no finite point left to try, after the review of `point`."""
+        if self.method._reviews_itself:
             return self.method._is_stuck(state.memory)
-        return state.safeguard.num_stuck > 1
+        is_lost = ~jnp.isfinite(point.residual_norm)
+        if state.safeguard is None:
+            return is_lost
+        return is_lost | (state.safeguard.num_stuck > 1)
 
     def sweep(self, g: Map, first: Point) -> tuple[Point, Any]:
         """Complete the sweep; return it, and the new evaluations' side outputs."""
@@ -94,7 +99,7 @@ class Stepper:
         state: StepState,
         sweep: Point,
         g: Map | None = None,
-        tolerance: Array | float = 0.0,
+        **outlook: Any,
     ) -> tuple[Vector, StepState, Array]:
         """Return the next point to evaluate, the new state and the gain."""
         last = vectors.take(sweep, -1)
@@ -104,7 +109,8 @@ class Stepper:
             state.previous,
             g and partial(_residual_jacobian, g),
             self.objective and self._raises_objective,
-            tolerance,
+            self.space.eps,
+            **outlook,
         )
         x, memory, gain = self.method._step(state.memory, sweep, context)
         if self.method._reviews_itself:

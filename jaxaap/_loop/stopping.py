@@ -14,8 +14,10 @@ from jaxaap._linalg.leaves import Leaves
 from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.accuracy import ROUNDING, SLACK, Accuracy, Norms
 from jaxaap._loop.status import Status
+from jaxaap._tracing.scalars import settled, where
 
-RUNNING = -1
+# Before a status: a solve is unstarted until it has a point to measure the others by.
+UNSTARTED, RUNNING = -2, -1
 MAX_EVALS = 2000
 
 # A residual at rounding level has stalled after this many evaluations without a new
@@ -48,19 +50,17 @@ class Criteria(NamedTuple):
     noise: ArrayLike = 0.0
     """A residual norm below this says nothing, and the default `atol` allows for it."""
 
-    def resolved(self, start: Point, eps: float) -> "Criteria":
-        """Fill in the default tolerances."""
-        cast = lambda value: jnp.asarray(value, start.size.dtype)
-        rtol = cast(default_rtol(eps) if self.rtol is None else self.rtol)
-        noise = cast(self.noise)
-        # Only a fixed point at zero needs this: it vanishes beside the start.
-        vanishing = jnp.minimum(rtol, eps) * jnp.minimum(
-            start.size, start.residual_norm
-        )
-        atol = vanishing + noise if self.atol is None else cast(self.atol)
-        budget = as_count(self.max_evals)
+    def resolved(self, dtype: Any, eps: float) -> "Criteria":
+        """Cast the numbers, and fill in `rtol`. The default `atol` needs a start."""
+        cast = lambda value: jnp.asarray(value, dtype)
         return Criteria(
-            rtol, atol, budget, cast(self.cap), cast(self.fall), self.patience, noise
+            cast(default_rtol(eps) if self.rtol is None else self.rtol),
+            None if self.atol is None else cast(self.atol),
+            as_count(self.max_evals),
+            cast(self.cap),
+            cast(self.fall),
+            self.patience,
+            cast(self.noise),
         )
 
 
@@ -96,11 +96,17 @@ class Monitor(NamedTuple):
     """The residual norm when it last halved."""
     trusted_size: Array
     """The norm of x then. Growth since has not helped, and may not loosen the test."""
+    atol: Array | None
+    """The default, which follows from the start."""
     accuracy: Accuracy | None
 
     @property
     def is_running(self) -> Array:
-        return self.status == RUNNING
+        return self.status <= RUNNING
+
+    @property
+    def is_unstarted(self) -> Array:
+        return self.status == UNSTARTED
 
 
 @dataclass(frozen=True)
@@ -112,34 +118,64 @@ class Judge:
     leaves: Leaves | None
     """The user's leaves, if each is to meet a goal of its own."""
     stop: Stop | None
+    step_cost: int = 1
+    """The evaluations that the budget must have left for another step."""
+    stride: int = 1
+    """The most evaluations that one test may stand for."""
 
-    def candidate(self, point: Point, aux: Any, near: Monitor | None) -> Candidate:
+    @property
+    def has_several_goals(self) -> bool:
+        return self.leaves is not None and self.leaves.count > 1
+
+    def candidate(self, point: Point, aux: Any, near: Monitor) -> Candidate:
         leaves, (norm, size) = None, (point.residual_norm, point.size)
-        if self.leaves is not None and self.leaves.count > 1:
-            guesses = None if near is None else jnp.maximum(*near.best.norms)
-            norms = (self.leaves.norms(u, guesses) for u in (point.residual, point.x))
-            leaves = Norms(*norms)
+        if self.leaves is not None and self.has_several_goals:
+            guesses = where(near.is_unstarted, 0, jnp.maximum(*near.best.norms))
+            leaves = Norms(*self.leaves.norms([point.residual, point.x], guesses))
         is_accepted = self.stop and self.stop(point.x, point.residual, aux)
         return Candidate(point.x, aux, norm, size, leaves, is_accepted)
 
-    def start(self, point: Point, aux: Any, num_evals: Array) -> Monitor:
-        best, accuracy = self.candidate(point, aux, None), None
+    def unstarted(self, x0: Vector, aux: Any) -> Monitor:
+        """Return the monitor before any evaluation. `aux` is a placeholder."""
+        zero, leaves = jnp.zeros((), x0[0].dtype), None
+        if self.leaves is not None and self.has_several_goals:
+            leaves = Norms(*[jnp.zeros(self.leaves.count, zero.dtype)] * 2)
+        best = Candidate(x0, aux, zero, zero, leaves, self.stop and jnp.array(False))
+        return self._starting_at(best, jnp.int32(UNSTARTED), jnp.int32(0))
+
+    def start(self, monitor: Monitor, first: Candidate, is_void: Array) -> Monitor:
+        """Measure an unstarted solve by `first`. If it `is_void`, the next one will."""
+        status = where(is_void, UNSTARTED, RUNNING).astype(jnp.int32)
+        started = self._starting_at(first, status, monitor.num_evals)
+        return settled(vectors.select(monitor.is_unstarted, started, monitor))
+
+    def _starting_at(self, first: Candidate, status: Array, count: Array) -> Monitor:
+        criteria, norms = self.criteria, (first.residual_norm, first.size)
+        atol = accuracy = None
+        if criteria.atol is None:
+            # Only a fixed point at zero needs this: it vanishes beside the start.
+            share = jnp.minimum(criteria.rtol, self.eps)
+            atol = share * jnp.minimum(*norms) + criteria.noise
         if self.leaves is not None:
-            fall, noise = self.criteria.fall, self.criteria.noise
-            accuracy = Accuracy.start(best.norms, fall, noise, self.eps)
-        norms = (point.residual_norm, point.size)
-        return Monitor(jnp.int32(RUNNING), best, num_evals, num_evals, *norms, accuracy)
+            fall, noise = criteria.fall, criteria.noise
+            accuracy = Accuracy.start(first.norms, fall, noise, self.eps)
+        return Monitor(status, first, count, count + 1, *norms, atol, accuracy)
 
     def observe(
-        self, monitor: Monitor, candidates: list[Candidate], cost: Array | int
+        self,
+        monitor: Monitor,
+        candidates: list[Candidate],
+        cost: Array | int,
+        are_new: Array | bool = True,
     ) -> Monitor:
         """Take note of `cost` evaluations, and of the points among them."""
-        num_evals = monitor.num_evals + jnp.where(monitor.is_running, cost, 0)
+        num_evals = monitor.num_evals + where(monitor.is_running, cost, 0)
         for candidate in candidates:
             is_better = monitor.is_running & self._is_better(candidate, monitor)
+            is_better = settled(is_better & are_new)
             monitor = monitor._replace(
                 best=vectors.select(is_better, candidate, monitor.best),
-                best_at=jnp.where(is_better, num_evals, monitor.best_at),
+                best_at=where(is_better, num_evals, monitor.best_at),
             )
             monitor = self._follow_growth(candidate, monitor, num_evals)
         best = monitor.best
@@ -149,7 +185,7 @@ class Judge:
         is_credible = (best.size <= farthest) | (level <= _PLUNGE * monitor.milestone)
         milestone, trusted_size = vectors.select(
             level <= monitor.milestone / 2,
-            (level, jnp.where(is_credible, best.size, farthest)),
+            (level, where(is_credible, best.size, farthest)),
             (monitor.milestone, monitor.trusted_size),
         )
         return monitor._replace(
@@ -159,25 +195,24 @@ class Judge:
             accuracy=monitor.accuracy and monitor.accuracy.observe(best.norms),
         )
 
-    def decide(
-        self, monitor: Monitor, is_lost: Array | bool, next_cost: int
-    ) -> Monitor:
+    def decide(self, monitor: Monitor, is_lost: Array | bool) -> Monitor:
         """Set the status."""
         best, criteria = monitor.best, self.criteria
         idle = monitor.num_evals - monitor.best_at
-        patience = jnp.maximum(max(_PATIENCE, 2 * next_cost), monitor.num_evals // 4)
+        least = max(_PATIENCE, 2 * self.step_cost, 3 * self.stride)
+        patience = jnp.maximum(least, monitor.num_evals >> 2)
         is_rounding = best.residual_norm <= default_rtol(self.eps) * best.size
         stalled = is_rounding & (idle >= patience)
         if criteria.patience is not None:
             stalled |= idle >= criteria.patience
-        is_spent = monitor.num_evals + next_cost > criteria.max_evals
+        is_spent = monitor.num_evals + self.step_cost > criteria.max_evals
         is_lost |= ~jnp.isfinite(best.residual_norm + best.size)
 
         converged = self.passes(best, monitor)
         if monitor.accuracy is not None:
             shortfall = self.shortfalls(best, monitor).sum()
-            brief = jnp.maximum(_SHORT_PATIENCE, monitor.num_evals // 4)
-            is_in_vain = idle >= jnp.where(shortfall < _NEARLY, brief, patience)
+            brief = jnp.maximum(_SHORT_PATIENCE, monitor.num_evals >> 2)
+            is_in_vain = idle >= where(shortfall < _NEARLY, brief, patience)
             converged &= (shortfall == 0) | is_in_vain | stalled | is_spent | is_lost
 
         status = jnp.int32(RUNNING)
@@ -187,19 +222,17 @@ class Judge:
             (is_lost, Status.NON_FINITE),
             (converged, Status.CONVERGED),
         ]:
-            status = jnp.where(condition, outcome.value, status)
-        return monitor._replace(
-            status=jnp.where(monitor.is_running, status, monitor.status)
-        )
+            status = where(condition, outcome.value, status)
+        is_open = monitor.status == RUNNING
+        return monitor._replace(status=where(is_open, status, monitor.status))
 
     def passes(self, candidate: Candidate, monitor: Monitor) -> Array:
         """Whether a solve that ended at `candidate` would be a success."""
         criteria, norm, size = self.criteria, candidate.residual_norm, candidate.size
         level = jnp.maximum(norm, self.eps * size)
-        is_trusted = (size <= 2 * monitor.trusted_size) | (
-            level <= criteria.atol + criteria.rtol * monitor.trusted_size
-        )
-        is_small = norm <= criteria.atol + criteria.rtol * size
+        is_trusted = size <= 2 * monitor.trusted_size
+        is_trusted |= level <= self._limit(monitor, monitor.trusted_size)
+        is_small = norm <= self._limit(monitor, size)
         passes = is_small & is_trusted & (level <= criteria.cap)
         if candidate.is_accepted is not None:
             passes |= candidate.is_accepted
@@ -207,7 +240,9 @@ class Judge:
 
     def tolerance(self, monitor: Monitor, size: Array) -> Array:
         """Return the residual norm that should end the solve at this size of x."""
-        tolerance = self.criteria.atol + self.criteria.rtol * size
+        tolerance = self._limit(monitor, size)
+        if self.stop is not None:  # It may ask for anything, so this is a guess.
+            return default_rtol(self.eps) * size
         if monitor.accuracy is None:
             return tolerance
         sizes = size if monitor.best.leaves is None else monitor.best.leaves.sizes
@@ -222,6 +257,10 @@ class Judge:
             candidate.norms, self.criteria.rtol, self.eps
         )
 
+    def _limit(self, monitor: Monitor, size: Array) -> Array:
+        atol = self.criteria.atol if monitor.atol is None else monitor.atol
+        return atol + self.criteria.rtol * size
+
     def _follow_growth(
         self, candidate: Candidate, monitor: Monitor, num_evals: Array
     ) -> Monitor:
@@ -231,16 +270,14 @@ class Judge:
         shortfalls = self.shortfalls(candidate, monitor)
         accuracy, is_active = monitor.accuracy.follow(candidate.leaves, shortfalls)
         is_active &= monitor.is_running & self.passes(monitor.best, monitor)
-        best_at = jnp.where(is_active, num_evals, monitor.best_at)
+        best_at = where(is_active, num_evals, monitor.best_at)
         return monitor._replace(accuracy=accuracy, best_at=best_at)
 
     def _is_better(self, candidate: Candidate, monitor: Monitor) -> Array:
         best, eps = monitor.best, self.eps
-        is_better = candidate.residual_norm < best.residual_norm
-        # Where x + f(x) rounds to x the residual vanishes, but proves nothing.
-        is_better &= eps * candidate.size <= jnp.maximum(
-            best.residual_norm, 2 * eps * best.size
-        )
+        # Farther out, a residual may seem smaller because more of it is rounded away.
+        doubt = where(candidate.size > 2 * best.size, eps * candidate.size, 0)
+        is_better = candidate.residual_norm + doubt < best.residual_norm
         if monitor.accuracy is None and self.stop is None:
             return is_better
         # A success is given up only for one that is more accurate.
@@ -251,4 +288,4 @@ class Judge:
         if candidate.leaves is not None:
             new, old = (self.shortfalls(c, monitor).sum() for c in (candidate, best))
             is_closer = new < old
-        return jnp.where(has_passed, passes & is_closer, is_better)
+        return where(has_passed, passes & is_closer, is_better)

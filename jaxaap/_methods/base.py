@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,13 @@ from jaxaap._linalg.vectors import Vector
 
 Damping = ArrayLike | Callable[[Array], ArrayLike]
 Class = TypeVar("Class", bound=type)
+
+
+class Budget(NamedTuple):
+    """The evaluations that a solve has made, and the most that it may."""
+
+    spent: Array
+    total: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,12 +39,17 @@ class Context:
     """Linearises the residual at a point, unless the caller owns the loop."""
     raises_objective: Callable[[Vector, Point], Array] | None = None
     """Whether a proposed point is worse than an evaluated one, by the objective."""
+    roundoff: float = 0.0
+    """The rounding unit of the state."""
+    best_point: Vector | None = None
+    """That of the least residual so far, in a solve."""
+    first: Point | None = None
+    """The evaluation that the method began with, if a solve has it."""
     tolerance: Array | float = 0.0
     """The residual norm that would end the solve."""
     stride: Array | int = 1
     """The evaluations since `previous`, for a method that reviews itself."""
-    origin: Point | None = None
-    """Where the loop began, if it is a solve's."""
+    budget: Budget | None = None
 
 
 class Method(ABC):
@@ -70,24 +82,20 @@ class Method(ABC):
         """The calls of `_step` that the user sees as one step."""
         return 1
 
-    @property
-    def _takes_exact_residuals(self) -> bool:
-        """Whether it steps along a point's `error`, and has no use for its image."""
-        return False
-
-    def _stride(self, memory: Any, num_evals: Array, room: Array) -> Array | int:
-        """The plain steps to make from the proposed point, with `room` in the budget.
-
-        Only the last is tested.
-        """
+    def _stride(self, memory: Any, budget: Budget) -> Array | int:
+        """The plain steps to make from the proposed point. Only the last is tested."""
         return 1
 
-    def _review(self, memory: Any, point: Point, context: Context) -> tuple[Any, Array]:
+    def _review(self, memory: Any, point: Point, context: Context) -> tuple[Any, Any]:
         """Take note of a new evaluation; also return whether it is rejected."""
         raise NotImplementedError
 
     def _is_stuck(self, memory: Any) -> Array:
         """Whether `_review` has lost hope of another finite point."""
+        return jnp.array(False)
+
+    def _has_ended(self, memory: Any) -> Array:
+        """Whether the method leaves the rest of the solve to another."""
         return jnp.array(False)
 
     def _evals_per_step(self, x: Vector) -> int:

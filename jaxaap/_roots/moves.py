@@ -11,6 +11,7 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.run import run_to_tolerance
 from jaxaap._loop.stopping import Criteria
 from jaxaap._methods.auto.method import Auto
+from jaxaap._methods.auto.planning import blind_plan
 from jaxaap._methods.default import without_preference
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.gmres import gmres
@@ -93,15 +94,13 @@ class Moves:
             budget, patience = jnp.minimum(budget, _SHORT_RUN), _SHORT_PATIENCE
         elif is_auto:
             budget = jnp.minimum(budget, jnp.maximum(3 * (budget // 4), _SHORT_RUN))
-        # Given a residual, `Auto` mixes at every step, which suits few unknowns. Given
-        # a map, it alternates, and solves a large system in a third of the evaluations.
-        as_map = is_auto and not is_few
+        if isinstance(method, Auto):
+            method = method._following(blind_plan(at.x, method.goal))
 
         def g(x: Vector) -> tuple[Vector, Any]:
             f, aux = system.f(inward(x))
             step = outward(times(self.relaxation, f))
-            output = system.stepper.feasible(vectors.add(x, step)) if as_map else step
-            return output, (f, aux)
+            return system.stepper.feasible(vectors.add(x, step)), (f, aux)
 
         def stop(x: Vector, _: Vector, extra: Any) -> Array:
             return acceptance.passes_outright(Evaluation(inward(x), *extra))
@@ -110,7 +109,7 @@ class Moves:
         norm = vectors.norm(step)
         # The last run thought that it had arrived, so this one must go well beyond.
         cap = jnp.where(is_first, jnp.inf, norm / 16)
-        criteria = Criteria(None, None, budget + (not as_map), cap, patience=patience)
+        criteria = Criteria(None, None, budget + 1, cap, patience=patience)
         if not acceptance.is_default:
             criteria = criteria._replace(rtol=acceptance.rtol / 4)
         solution = run_to_tolerance(
@@ -118,8 +117,14 @@ class Moves:
             outward(at.x),
             replace(system.stepper, method=method),
             criteria,
-            stop=stop if as_map or not acceptance.is_default else None,
-            at_root_start=None if as_map else (outward(step), (at.f, at.aux)),
+            stop=stop
+            if (is_auto and not is_few) or not acceptance.is_default
+            else None,
+            exact_residual=lambda extra: outward(times(self.relaxation, extra[0])),
+            first=(
+                system.stepper.feasible(vectors.add(outward(at.x), outward(step))),
+                (at.f, at.aux),
+            ),
         )
         point = Evaluation(inward(solution.value), *solution.aux)
         left = vectors.norm(times(self.relaxation, point.f)) * vectors.reciprocal(norm)
@@ -129,7 +134,7 @@ class Moves:
         return self.stay()._replace(
             point=point,
             left=left,
-            cost=solution.num_evals - (not as_map),
+            cost=solution.num_evals - 1,
             num_steps=solution.num_steps,
             is_promising=is_promising,
         )

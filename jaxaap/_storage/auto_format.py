@@ -1,8 +1,8 @@
 """The stored form of `Auto`, whose names and shapes stay as its rules change.
 
 The vectors have names. All else that it remembers, whatever that is, lies in two
-padded arrays, beside a mark of the revision that laid it out. Another revision cannot
-read that part, so it keeps the last good evaluation and makes a new start there.
+padded arrays, beside a mark of the revision that laid it out. The first revision's
+pairs and relaxation carry over. Of an unknown one, only the last good evaluation does.
 """
 
 import zlib
@@ -17,11 +17,19 @@ from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._loop.stepper import StepState
 from jaxaap._methods.auto.method import Memory
+from jaxaap._methods.auto.rules import EXTRAPOLATED, PLAIN, START, Control
 
 # A field that comes, goes or changes its type is noticed. Raise this if one changes
 # its meaning, or if the rings change their order or scaling.
-_REVISION = 1
+_REVISION = 2
 _SCALARS = 32
+# The first revision's scalars in their order, each with the kind of its dtype.
+_FIRST_SCALARS = (
+    "move:i step_length:f travel:f num_pairs:i num_rejected:i prefers_stable:b "
+    "is_relaxed:b relaxation:f allowance:f record:f bound:f predicted:f miss:f "
+    "change:f overlap:f first_norm:f refuge_norm:f refuge_size:f drift:f num_idle:i "
+    "has_extrapolated:b"
+)
 
 
 def pack(step: StepState) -> dict[str, Any]:
@@ -37,14 +45,14 @@ def pack(step: StepState) -> dict[str, Any]:
         "x": last.x,
         "gx": last.gx,
         "error": last.error,
-        "refuge": memory.refuge,
+        "refuge": memory.best_point,
         "residuals": memory.secants.residuals,
         "images": memory.secants.images,
     }
 
 
-def unpack(arrays: dict[str, Any], start: StepState) -> tuple[StepState, Array]:
-    """Undo `pack`, given a first state; also tell if another revision packed it."""
+def unpack(arrays: dict[str, Any], start: StepState) -> StepState:
+    """Undo `pack`, given a first state."""
     counts, numbers = _Reader(arrays["counts"]), _Reader(arrays["numbers"])
     mark, num_steps = (counts.take(start.num_steps) for _ in range(2))
     norm, size = (numbers.take(start.previous.size) for _ in range(2))
@@ -52,17 +60,34 @@ def unpack(arrays: dict[str, Any], start: StepState) -> tuple[StepState, Array]:
     stored = jax.tree.map(
         lambda u: (counts if _is_count(u) else numbers).take(u), fresh
     )
-    is_foreign = mark != _mark(start.memory)
-    # A fresh memory gives no weight to what the rings hold.
-    memory = _with_vectors(vectors.select(is_foreign, fresh, stored), arrays)
+    is_own, is_first = mark == _mark(fresh), mark == _first_mark(fresh)
+    # A point that was chosen in an unknown way is judged as an extrapolation.
+    unknown = fresh.control._replace(move=jnp.where(num_steps > 0, EXTRAPOLATED, START))
+    control = vectors.select(is_first, _first_control(arrays, fresh.control), unknown)
+    memory = Memory(
+        vectors.select(is_own, stored.control, control),
+        vectors.select(is_own | is_first, stored.secants, fresh.secants),
+        None,
+    )
     last = Point(arrays["x"], arrays["gx"], norm, size, arrays["error"])
-    return start._replace(num_steps=num_steps, memory=memory, previous=last), is_foreign
+    memory = _with_vectors(memory, arrays)
+    return start._replace(num_steps=num_steps, memory=memory, previous=last)
+
+
+def _first_control(arrays: dict[str, Any], fresh: Control) -> Control:
+    """Read the first revision, whose moves are two starts, two plain and two bold."""
+    move, num_steps = arrays["counts"][2], arrays["counts"][3]
+    return fresh._replace(
+        move=jnp.where(move < 2, START, jnp.where(move < 4, PLAIN, EXTRAPOLATED)),
+        num_steps=num_steps,
+        relaxation=vectors.power_of_two(arrays["numbers"][4]),
+    )
 
 
 def _with_vectors(memory: Memory, arrays: dict[str, Any]) -> Memory:
     rings = {name: arrays[name] for name in ("residuals", "images")}
     secants = memory.secants._replace(**rings)
-    return memory._replace(secants=secants, refuge=arrays["refuge"])
+    return memory._replace(secants=secants, best_point=arrays["refuge"])
 
 
 def _without_vectors(memory: Memory) -> Memory:
@@ -70,11 +95,24 @@ def _without_vectors(memory: Memory) -> Memory:
 
 
 def _mark(memory: Memory) -> int:
-    layout = [
+    return _checksum(_REVISION, _layout(_without_vectors(memory)))
+
+
+def _first_mark(memory: Memory) -> int:
+    fields = (field.split(":") for field in _FIRST_SCALARS.split())
+    scalars = [(f"course{name}", kind, ()) for name, kind in fields]
+    return _checksum(1, scalars + _layout({"secants": memory.secants}))
+
+
+def _layout(tree: Any) -> list[tuple]:
+    return [
         (jax.tree_util.keystr(path, simple=True), leaf.dtype.kind, leaf.shape)
-        for path, leaf in jax.tree.leaves_with_path(_without_vectors(memory))
+        for path, leaf in jax.tree.leaves_with_path(tree)
     ]
-    return zlib.crc32(repr((_REVISION, layout)).encode()) >> 1
+
+
+def _checksum(revision: int, layout: list[tuple]) -> int:
+    return zlib.crc32(repr((revision, layout)).encode()) >> 1
 
 
 def _is_count(leaf: Array) -> bool:

@@ -2,7 +2,8 @@
 
 from typing import Any, TypeVar
 
-from jax import lax
+import jax
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
@@ -22,4 +23,17 @@ def after(earlier: Any, tree: Tree) -> Tree:
 
     XLA copies a buffer before it overwrites it, unless the write depends on all reads.
     """
-    return lax.optimization_barrier((earlier, tree))[1]
+    # Scalars are cheap to copy, and each would need a kernel of its own.
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [[u for u in jax.tree.leaves(one) if u.ndim] for one in (earlier, tree)]
+    held = iter(lax.optimization_barrier(arrays)[1])
+    return jax.tree.unflatten(structure, [next(held) if u.ndim else u for u in leaves])
+
+
+def threaded(counter: Array) -> Array:
+    """Return a loop's counter, such that the loop's kernels may use several threads.
+
+    On a CPU, XLA compiles a loop to one serial function unless it calls a library.
+    """
+    by_sorting = lambda counter: lax.sort(opaque(lax.broadcast(counter, [2])))[0]
+    return lax.platform_dependent(counter, cpu=by_sorting, default=lambda n: n)

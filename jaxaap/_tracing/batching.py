@@ -33,3 +33,19 @@ def is_batched(value: Array) -> Array:
 @is_batched.def_vmap
 def _found_batch(size: int, has_axis: Any, value: Array) -> tuple[Array, bool]:
     return (jnp.array(True) if has_axis[0] else is_batched(value)), False
+
+
+@jax.custom_batching.custom_vmap
+def batched_alike(tree: Any) -> Any:
+    """Return `tree`, with every leaf batched if one is.
+
+    `vmap` traces a loop anew each time that it finds more of its carry to be batched.
+    """
+    return tree
+
+
+@batched_alike.def_vmap
+def _spread(size: int, has_axis: Any, tree: Any) -> tuple[Any, Any]:
+    spread = lambda has_axis, u: u if has_axis else jax.lax.broadcast(u, [size])
+    tree = batched_alike(jax.tree.map(spread, has_axis[0], tree))
+    return tree, jax.tree.map(lambda _: True, tree)

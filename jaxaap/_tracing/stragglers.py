@@ -15,7 +15,7 @@ from jaxaap._tracing.meshes import may_be_sharded, typed_mesh, varying_like
 State = TypeVar("State")
 
 # A batch is taken in this many groups at most, of at least so many members.
-_GROUPS, _FEWEST = 16, 32
+_GROUPS, _FEWEST = 8, 128
 
 
 def for_stragglers(

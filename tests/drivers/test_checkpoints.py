@@ -119,11 +119,20 @@ def from_another_revision(run):
     return run
 
 
-def test_auto_starts_anew_where_another_revision_left_off(halfway):
-    run = halfway["auto"]
-    actual = advance("auto", from_another_revision(run), 9)
-    expected = advance("auto", begin("auto", run["x"]), 9)
-    assert_allclose(actual["x"]["b"], expected["x"]["b"], rtol=1e-6)
+def test_auto_trusts_no_pair_of_another_revision(halfway):
+    run, other = (from_another_revision(halfway["auto"]) for _ in range(2))
+    [arrays] = other["state"]["format_2"].values()
+    arrays["residuals-0"][:], arrays["images-0"][:] = 0, 5
+    run, other = advance("auto", run, 60), advance("auto", other, 60)
+    jax.tree.map(assert_array_equal, run["x"], other["x"])
+    assert error_of(run) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["auto", "thorough", "auto on error"])
+def test_a_released_auto_goes_on_with_its_pairs(name, released):
+    run, forgetful = released[name], begin(name, released[name]["x"])
+    errors = [error_of(advance(name, one, 5)) for one in (run, forgetful)]
+    assert errors[0] < errors[1] / 3
 
 
 def test_auto_takes_back_a_bad_step_of_another_revision(halfway):

@@ -28,18 +28,18 @@ def on_the_host(x, rates):
 def plan_of(g, goal="time", size=N):
     x = np.zeros(size)
     work = count_operations(jax.make_jaxpr(g)(x, x).jaxpr)
-    return plan_solve([x], goal, work, True)
+    return plan_solve([x], goal, work)
 
 
-def test_only_a_map_that_is_seen_to_be_cheap_gets_a_lean_plan():
+def test_only_a_map_that_is_seen_to_be_cheap_gets_strides_and_an_opening():
     dense = lambda x, b: jnp.tanh(jnp.outer(b, b) + x) @ x
-    assert plan_of(cheap).lean.stride > 1
+    assert min(plan_of(cheap).stride, plan_of(cheap).horizon) > 1
     for plan in (
         plan_of(on_the_host),
         plan_of(dense, size=999),
         plan_of(cheap, "evaluations"),
     ):
-        assert (plan.lean, plan.stride) == (None, 1)
+        assert (plan.stride, plan.horizon) == (1, 0)
 
 
 @cache
@@ -56,7 +56,7 @@ HARD = {"slow": SLOW, "swinging": -3 * SLOW, "repelling": 2 + FAST}
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_a_lean_plan_hands_over_what_it_cannot_solve(name):
+def test_a_cheap_plan_solves_what_plain_steps_cannot(name):
     solution = solver("time")(HARD[name], 2000)
     assert solution.success
     assert_allclose(solution.value, 1 / (1 - HARD[name]), rtol=1e-7)
@@ -64,7 +64,7 @@ def test_a_lean_plan_hands_over_what_it_cannot_solve(name):
 
 
 @pytest.mark.parametrize("num_hard", [1, 3, 150])
-def test_hard_members_of_a_batch_are_handed_over_and_leave_the_rest_alone(num_hard):
+def test_hard_members_of_a_batch_are_solved_and_leave_the_rest_alone(num_hard):
     rates = np.tile(FAST, (300, 1))
     calm = member(solver("time", True)(rates, 2000), 0)
     rates[1 : 2 * num_hard : 2] = np.resize(list(HARD.values()), (num_hard, N))

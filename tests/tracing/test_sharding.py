@@ -74,11 +74,16 @@ def assert_stays_sharded(text):
 
 
 def collectives_per_turn(text):
-    """Count those in the outer loop; one in an inner loop counts for each trip."""
+    """Count those in the outer loop; one in an inner loop counts for each trip.
+
+    A branch is for the first evaluation alone, and does not count.
+    """
     blocks = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
     bodies = {name: body.splitlines() for _, name, body in blocks}
 
     def count(line, is_outermost=False):
+        if " conditional(" in line:
+            return 0
         total = len(COLLECTIVE.findall(line))
         for name in re.findall(r"%([\w.-]+)", line.partition(" = ")[2]):
             total += sum(map(count, bodies.get(name, [])))
@@ -141,7 +146,7 @@ def reductions_per_step(method):
 
 
 def test_auto_reduces_at_most_three_times_per_pair():
-    # With this goal the full loop is the only one.
+    # With this goal there is no opening.
     assert 1 <= reductions_per_step(jaxaap.Auto(goal="evaluations")) <= 3
 
 

@@ -8,32 +8,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.mix import noise_level
-from jaxaap._blocks.safeguard import GROWTH
 from jaxaap._blocks.secants import Secants
 from jaxaap._blocks.sweep import Point
-from jaxaap._linalg import vectors
-from jaxaap._linalg.folding import fold
+from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.auto import rules, steering
-from jaxaap._methods.auto.course import MIX, PLAIN, PROBE, START, Course, Evidence
+from jaxaap._methods.auto import rules
 from jaxaap._methods.auto.planning import Plan, blind_plan
-from jaxaap._methods.base import Context, Method, settings
-from jaxaap._tracing import barriers
+from jaxaap._methods.auto.proposal import propose
+from jaxaap._methods.auto.rules import PLAIN, RESTART, START, Control
+from jaxaap._methods.base import Budget, Context, Method, settings
+from jaxaap._tracing.scalars import settled, where
 
-# A residual below this, in units of eps * norm(x), may be mere rounding.
-_ROUNDING = 8
+_SINGLE = 2.0**-23
 
 
 class Memory(NamedTuple):
-    course: Course
+    control: Control
     secants: Secants
-    refuge: Vector
-    """The point to return to."""
+    best_point: Vector | None
+    """Where a restart goes. A solve keeps its own."""
 
 
 @settings
 class Auto(Method):
-    """The default: windowed AAP that steers, and is planned from what the map costs.
+    """The default: windowed AAP in a trust region, planned from what the map costs.
 
     It heads for a stable fixed point, as plain iteration does. It relaxes a map that
     expands, backs off from a bad step, and returns to its best point when it is lost.
@@ -69,9 +67,6 @@ class Auto(Method):
         object.__setattr__(planned, "_plan", plan)
         return planned
 
-    def _plan_for(self, x: Vector) -> Plan:
-        return self._plan or blind_plan(x, self.goal)
-
     @property
     def _reviews_itself(self) -> bool:
         return True
@@ -80,181 +75,106 @@ class Auto(Method):
     def _turns_per_step(self) -> int:
         return 3
 
-    @property
-    def _takes_exact_residuals(self) -> bool:
-        return self._plan is not None and self._plan.is_root
-
     def _init(self, x: Vector, error: Vector | None = None) -> Memory:
-        plan = self._plan_for(x)
-        return Memory(
-            Course.start(x[0].dtype, self.stable is not False, plan.is_root),
-            Secants.empty(x, _shorten(plan, error or x), plan.depth),
-            x,
-        )
+        depth = (self._plan or blind_plan(x, self.goal)).depth
+        secants = Secants.empty(x, error or x, depth)
+        return Memory(Control.start(x[0].dtype), secants, None if self._plan else x)
 
     def _is_stuck(self, memory: Memory) -> Array:
-        return rules.is_stuck(memory.course)
+        return rules.is_stuck(memory.control)
 
-    def _stride(self, memory: Memory, num_evals: Array, room: Array) -> Array | int:
-        """Plain steps go untested only while all is well."""
-        plan = self._plan
-        if plan is None or plan.stride == 1:
+    def _stride(self, memory: Memory, budget: Budget) -> Array | int:
+        if self._plan is None or self._plan.stride == 1:
             return 1
-        course = memory.course
-        is_well = ~course.is_relaxed & (course.num_rejected == 0)
-        is_well &= course.refuge_norm < course.first_norm
-        is_well &= (course.move != START) & (course.move != PROBE)
-        is_well &= rules.is_ample(num_evals, room)
-        return jnp.where(is_well, plan.stride, 1).astype(jnp.int32)
+        return where(rules.is_well(memory.control), self._plan.stride_within(budget), 1)
 
     def _review(
         self, memory: Memory, point: Point, context: Context
     ) -> tuple[Memory, Array]:
         """Store the pair that ends at `point`, and judge the point by it."""
-        plan, course, last = self._plan_for(point.x), memory.course, context.previous
-        count, unit = context.index + 1, vectors.normaliser(last.residual_norm)
-        base, is_local = _pair_base(plan, course, context)
-        images = (_plain_step(plan, p, course.relaxation) for p in (point, base))
-        change = vectors.subtract(point.residual, base.residual)
-        rows = [_shorten(plan, u) for u in (change, point.residual)]
-        secants = memory.secants.write(
-            context.index, vectors.subtract(*images), rows[0], unit
+        (control, secants, best_point), last = memory, context.previous
+        base, is_long = _pair_base(control, len(secants.scales), context)
+        images = (_plain_step(p, control.relaxation) for p in (point, base))
+        secants, arrival = secants.push(
+            context.index, vectors.change(*images), point, base
         )
-        stack = barriers.stored(vectors.scale(vectors.stack(rows), unit))
-        norm = vectors.norm(rows[1], last.residual_norm) if plan.folds else None
-        arrival = secants.compare(
-            count, stack, unit, point.residual_norm if norm is None else norm
-        )
-
-        # The untested steps of a stride count as part of the move.
-        untested = jnp.asarray(context.stride - 1, unit.dtype) * last.residual_norm
-        reach = course.step_length + GROWTH * untested
-        seen = Evidence(
+        trial = rules.Trial(
             norm=point.residual_norm,
             last_norm=last.residual_norm,
-            rounding=_ROUNDING * context.eps * last.size,
-            change=arrival.change,
-            overlap=arrival.overlap,
-            has_leapt=(untested > 0) & (jnp.abs(point.size - last.size) > 2 * reach),
+            change=where(is_long, last.residual_norm, arrival.change),
+            noise=context.roundoff * point.size,
+            last_noise=context.roundoff * last.size,
+            travel=jnp.abs(point.size - last.size),
+            stride=jnp.asarray(context.stride, point.size.dtype),
         )
-        seen, was_plain = lax.stop_gradient(seen), course.is_plain & (untested == 0)
-        course, verdict = steering.judge(course, seen, plan.is_root)
-        course, verdict = _settled((course, verdict))
-        is_accepted = ~verdict.is_rejected
-        is_sound = is_accepted & (seen.change > noise_level(point, context.eps))
-        secants = secants.admit(count, arrival, is_sound, is_accepted)
-        is_sound &= is_local
-        course = course._replace(
-            step_length=course.step_length + lax.stop_gradient(untested),
-            num_pairs=course.num_pairs + (context.stride - 1),
-            change=jnp.where(is_sound, seen.change * vectors.reciprocal(seen.norm), 0),
-            overlap=jnp.where(is_sound & was_plain, seen.overlap, 0),
-        )
-        memory = Memory(course, secants.forget(verdict.forgets), memory.refuge)
+        trial = lax.stop_gradient(trial)
+        is_sound = arrival.change > noise_level(point, context.eps)
+        verdict, is_sound = settled((rules.judge(control, trial), is_sound))
+        control = rules.update(control, trial, verdict)
+        secants = secants.admit(context.index + 1, arrival, is_sound)
+        if best_point is not None:
+            best_point = vectors.select(verdict.is_best, point.x, best_point)
+        memory = Memory(control, secants.forget(verdict.voids_pairs), best_point)
         return memory, verdict.is_rejected
 
     def _step(
         self, memory: Memory, sweep: Point, context: Context
     ) -> tuple[Vector, Any, Array]:
-        point, (course, secants, refuge) = vectors.take(sweep, 0), memory
-        plan, count = self._plan_for(point.x), context.index + 1
-        norm, size = lax.stop_gradient((point.residual_norm, point.size))
-        is_refuge = rules.is_refuge(course, norm) | ~jnp.isfinite(norm)
-        refuge = vectors.select(is_refuge, point.x, refuge)
-        course = rules.keep_watch(course, norm, size)
-        course = steering.recover(course, norm, may_fall_back=self.stable is None)
-
-        course = _settled(course)
-        if plan.unknowns < plan.depth:
-            is_surplus = secants.rank(count) >= plan.unknowns
-            secants = secants.forget(course.is_relaxed & is_surplus)
-        weights, left = secants.fit(rules.distrust(course, secants.ages(count)))
-        mixed = vectors.subtract(
-            _plain_step(plan, point, course.relaxation),
-            vectors.combine(weights * point.residual_norm, secants.images),
+        point, (control, secants, best_point) = vectors.take(sweep, 0), memory
+        correction, unit, mix = propose(
+            control, secants, point, context, self.stable is not False
         )
-        proposal = _describe(plan, course, secants, point, mixed, left, context)
-        share, relaxation = rules.backtrack_share(course), course.relaxation
-        course, length, forgets = _settled(steering.choose(course, norm, proposal))
+        chosen, share = rules.choose(control, mix, self.stable)
+        goes_back = (control.move == RESTART) | ~jnp.isfinite(point.residual_norm)
+        chosen = chosen._replace(move=where(goes_back, START, chosen.move))
+        steps = where(share > 0, share, chosen.length) * control.relaxation
+        weight = -share * vectors.normaliser(unit)
+        changes = {name: getattr(chosen, name) for name in rules.CHOICES}
+        changes, share, steps, weight = settled((changes, share, steps, weight))
+        control, move = control._replace(**changes), changes["move"]
 
-        shortened = vectors.add(point.x, vectors.change(mixed, point.x), share)
-        x = vectors.select(
-            course.move == MIX,
-            vectors.select(share < 1, shortened, mixed),
-            _plain_step(plan, point, length * relaxation),
-        )
+        x = _plain_step(point, steps)
+        x = vectors.select(share > 0, vectors.add(x, correction, weight), x)
         if context.raises_objective is not None:
-            check = lambda: context.raises_objective(x, point)
-            is_worse = lax.cond(course.move >= MIX, check, lambda: course.move >= MIX)
-            x = vectors.select(is_worse, _plain_step(plan, point, relaxation), x)
-            course = rules.back_off(course, is_worse)._replace(
-                move=jnp.where(is_worse, PLAIN, course.move),
-                step_length=jnp.where(is_worse, proposal.speed, course.step_length),
-            )
-        x = vectors.select(course.move == START, refuge, x)
-        gain = jnp.where(course.move == MIX, left, 1)
-        return x, Memory(course, secants.forget(forgets), refuge), gain
+            x, control = _unless_worse(x, control, point, context)
+        x = vectors.select(move == START, best_point or context.best_point or x, x)
+        # A forward step leaves the region that the pairs describe.
+        secants = secants.forget((share == 0) & (move != PLAIN))
+        gain = where(share > 0, 1 - share * (1 - mix.left), 1)
+        return x, Memory(control, secants, best_point), gain
 
 
-def _settled(decision: Any) -> Any:
-    """Compute a decision once for all its readers, and let no derivative through."""
-    return barriers.stored(lax.stop_gradient(decision))
-
-
-def _pair_base(
-    plan: Plan, course: Course, context: Context
-) -> tuple[Point, Array | bool]:
-    """Return where the next pair starts, and whether that is the previous point."""
-    origin, last = context.origin, context.previous
-    if origin is None or plan.is_root or last.size.dtype.itemsize > 4:
-        return last, True
-    spans = rules.needs_long_pair(course, context.index, plan.depth)
-    return vectors.select(spans, origin, last), ~spans
-
-
-def _shorten(plan: Plan, residual: Vector) -> Vector:
-    return barriers.stored(fold(residual)) if plan.folds else residual
-
-
-def _direction(plan: Plan, point: Point) -> Vector:
-    return point.residual if plan.is_root else vectors.change(point.gx, point.x)
-
-
-def _plain_step(plan: Plan, point: Point, length: Array) -> Vector:
+def _plain_step(point: Point, length: Array) -> Vector:
     """Return x + length * f. A whole step is the image itself, free of rounding."""
-    step = vectors.add(point.x, _direction(plan, point), length)
-    return step if plan.is_root else vectors.select(length == 1, point.gx, step)
+    step = vectors.add(point.x, vectors.change(point.gx, point.x), length)
+    return vectors.select(length == 1, point.gx, step)
 
 
-def _describe(
-    plan: Plan,
-    course: Course,
-    secants: Secants,
-    point: Point,
-    mixed: Vector,
-    left: Array,
-    context: Context,
-) -> steering.Proposal:
-    """Measure the step to `mixed` against the directions that the rules ask about."""
-    secants, point, mixed, left = lax.stop_gradient((secants, point, mixed, left))
-    direction = _direction(plan, point)
-    # The caller's own error lies in another space than the step.
-    is_foreign = point.error is not None and not plan.is_root
-    norm = vectors.norm(direction) if is_foreign else point.residual_norm
-    per_norm = vectors.reciprocal(norm)
-    step = vectors.scale(vectors.change(mixed, point.x), per_norm)
-    along_residual = vectors.dot(step, vectors.scale(direction, per_norm))
-    along_change = jnp.full_like(norm, jnp.nan)
-    if not is_foreign:
-        newest = secants.newest(context.index + 1)
-        along_change = vectors.dot(_shorten(plan, step), newest)
-    length = norm * jnp.sqrt(vectors.dot(step, step))
-    return steering.Proposal(
-        left=left,
-        needed=context.tolerance * per_norm,
-        length=rules.backtrack_share(course) * length,
-        along_residual=along_residual,
-        along_change=along_change,
-        speed=course.relaxation * norm,
-        is_resolved=point.residual_norm > _ROUNDING * context.eps * point.size,
+def _pair_base(control: Control, depth: int, context: Context) -> tuple[Point, Any]:
+    """Return where the next pair starts, and whether that is the loop's first point."""
+    first, last = context.first, context.previous
+    if first is None or context.roundoff < _SINGLE:
+        return last, False
+    is_long = rules.needs_long_pair(control, context.roundoff * last.size)
+    is_long &= rings.newest(depth, context.index + 1) == 0
+    x, gx = vectors.select(is_long, (first.x, first.gx), (last.x, last.gx))
+    return last._replace(x=x, gx=gx), is_long
+
+
+def _unless_worse(
+    x: Vector, control: Control, point: Point, context: Context
+) -> tuple[Vector, Control]:
+    """Replace an extrapolation that raises the objective with a plain step."""
+    raises_objective, extrapolates = context.raises_objective, control.move > PLAIN
+    assert raises_objective is not None
+    check = lambda: raises_objective(x, point)
+    is_worse = lax.cond(extrapolates, check, lambda: extrapolates)
+    plain = control._replace(
+        trust_radius=rules.shorter_radius(control),
+        turns_negative=jnp.array(False),
+        move=jnp.int32(PLAIN),
+        length=jnp.ones_like(control.length),
+        predicted=jnp.ones_like(control.predicted),
     )
+    fallback = _plain_step(point, control.relaxation), plain
+    return vectors.select(is_worse, fallback, (x, control))

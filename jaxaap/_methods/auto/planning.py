@@ -7,11 +7,14 @@ favours long strides on cheap maps, so the plans stay sensible there.
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.base import Budget
 
 # For each entry that an operation of the map handles, and for starting a kernel.
 _COSTS = {
@@ -27,73 +30,60 @@ _COSTS = {
     "library_calls": 200.0,
     "unknown": math.inf,
 }
-# A turn of each loop, less its evaluations: a fixed part, and one for each unknown.
-_LEAN_TURN = (20.0, 8.0)
-_FULL_TURN = (6000.0, 12.0)
+# A turn, less its evaluations: a fixed part, and one for each unknown.
+_TURN = (500.0, 12.0)
 
-_LEAN_DEPTH, _DEPTH, _DEEP = 3, 12, 24
-_SHORT_STRIDE, _LONGEST_STRIDE = 4, 16
-# From this many unknowns on, passes over memory matter more than a deep window.
+# The pairs kept for a cheap map, for a costly one, and for one that dwarfs a turn.
+_SHALLOWEST, _SHALLOW, _DEPTH, _DEEP, _DEEPEST = 4, 6, 12, 24, 64
+# Up to so many unknowns the window spans the space, and so solves any linear map.
+_FEW = 24
+_COSTLY, _VERY_COSTLY = 0.3, 0.1
 _LARGE = 2**15
-
-
-@dataclass(frozen=True)
-class LeanPlan:
-    depth: int
-    stride: int
-    pays_alone: bool
-    """Whether it pays without `vmap` too, which makes the map's products cheaper."""
-
-    @property
-    def opening(self) -> int:
-        """The most plain steps, each one tested, that are quicker than a start."""
-        return self.stride if self.stride >= 4 else 0
+_SHORT_STRIDE, _LONGEST_STRIDE = 4, 8
+# Mixing costs about as much as so many strides, even on an easy map.
+_HORIZON = 10
 
 
 @dataclass(frozen=True)
 class Plan:
     depth: int
     """The pairs in the window."""
-    unknowns: float
     stride: int = 1
     """The evaluations for each pair, while all goes well."""
-    folds: bool = False
-    """Whether long residuals are fitted folded."""
-    lean: LeanPlan | None = None
-    """A loop with few pairs and no rules, to try first."""
-    is_root: bool = False
-    """Whether the residual is an f of unknown sign and scale, and not a map's."""
+    horizon: int = 0
+    """Open with plain steps, unless they need more than so many."""
+
+    def stride_within(self, budget: Budget) -> Array:
+        """Untested steps leave half of the budget to those that save evaluations."""
+        room = budget.total - 2 * budget.spent
+        return jnp.minimum(jnp.maximum((room >> 5) << 1, 1), self.stride)
 
 
-def blind_plan(x: Vector, goal: str, is_root: bool = False) -> Plan:
+def blind_plan(x: Vector, goal: str) -> Plan:
     """Plan for a map that is not seen. Stored states have these shapes, for good."""
-    unknowns = _count(x)
-    depth = 40 if goal == "evaluations" else 12
-    return Plan(int(min(depth, 2 * unknowns)), unknowns, is_root=is_root)
+    return Plan(int(min(40 if goal == "evaluations" else 12, 2 * _count(x))))
 
 
-def plan_solve(x: Vector, goal: str, work: Counter[str], is_whole: bool) -> Plan:
-    """Plan for a map that does `work`, on a state that `is_whole` on one device."""
+def plan_solve(x: Vector, goal: str, work: Counter[str]) -> Plan:
+    """Plan for a map that does `work`."""
     unknowns = _count(x)
-    fitting = lambda depth: int(min(depth, 2 * unknowns))
+    if goal == "evaluations" and unknowns < _LARGE:
+        return Plan(int(min(_DEEPEST, 2 * unknowns)))
     if goal == "evaluations" or unknowns == math.inf:
         return blind_plan(x, goal)
-
     cost = sum(_COSTS[kind] * count for kind, count in work.items() if count)
-    share = lambda turn: (turn[0] + turn[1] * unknowns) / max(cost, 1.0)
-    # A window that spans the whole space solves a linear map at once, however slow.
-    depth = max(_DEPTH, 1.25 * unknowns) if unknowns <= _DEEP else _DEPTH
-    plan = Plan(fitting(depth), unknowns)
-    if share(_FULL_TURN) < 1:
-        if share(_FULL_TURN) < 0.1 and unknowns < _LARGE:
-            plan = replace(plan, depth=fitting(max(depth, _DEEP)))
-        return replace(plan, folds=is_whole and unknowns >= _LARGE)
-    # Pairs that span the whole space converge in a few turns, whatever the stride.
-    longest = _SHORT_STRIDE if unknowns <= _LEAN_DEPTH else _LONGEST_STRIDE
-    stride = min(_stride(share(_LEAN_TURN)), longest)
-    pays_alone = stride > 1 or share(_FULL_TURN) > 4 or unknowns >= _LARGE
-    lean = LeanPlan(int(min(_LEAN_DEPTH, unknowns)), stride, pays_alone)
-    return replace(plan, stride=min(stride, _SHORT_STRIDE), folds=is_whole, lean=lean)
+    share = (_TURN[0] + _TURN[1] * unknowns) / max(cost, 1.0)
+    spanning = int(1.25 * unknowns) if unknowns <= _FEW else 0
+    if share < _COSTLY:
+        depth = _DEEP if share < _VERY_COSTLY and unknowns < _LARGE else _DEPTH
+        return Plan(int(min(max(depth, spanning), 2 * unknowns)))
+    stride = _stride(share)
+    horizon = _HORIZON * stride * (stride > 1)
+    # A few pairs that span the space converge in a few turns, whatever the stride.
+    if unknowns <= 3:
+        stride, horizon = min(stride, _SHORT_STRIDE), horizon // 4
+    depth = spanning or (_SHALLOW if unknowns < _LARGE else _SHALLOWEST)
+    return Plan(depth, stride, horizon)
 
 
 def _stride(share: float) -> int:

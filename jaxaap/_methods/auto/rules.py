@@ -1,267 +1,386 @@
-"""The rules that `Auto` steers by. They see only numbers, and never a vector.
+"""The rules of `Auto`: a trust region, a relaxation, a forward step, and restarts.
 
-Plain iteration is trusted until it is seen to fail, so that the worst case is plain
-iteration. Every number that shapes a step is a power of two, which keeps derivatives
-through the steps exact though the rules themselves are not differentiated.
+They see only numbers, and never a vector. Lengths count plain steps, so a radius of
+one is plain iteration. Every number that shapes a step is a power of two, which keeps
+derivatives through the steps exact though the rules are not differentiated.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxaap._blocks.safeguard import GROWTH, renew_allowance
-from jaxaap._linalg.vectors import power_of_two, reciprocal
-from jaxaap._methods.auto.course import FORWARD, MIX, PROBE, Course, Evidence
+from jaxaap._blocks.safeguard import GROWTH
+from jaxaap._linalg.vectors import normaliser, power_of_two, select
+from jaxaap._tracing.scalars import where
 
-_PERIOD = 2
-_PROMISING = 0.1
-_EXPANSION = 4
-_RELAXED_GROWTH = 5
-_BACKTRACKS = 2
+# The move that leads to a point. An extrapolation is a mix or a step forward, and is
+# `CLIPPED` if the trust region has cut it short. `RESTART` asks for a new `START`.
+RESTART, START, PLAIN, EXTRAPOLATED, CLIPPED = map(np.int32, range(5))
+
+_RADIUS, _CAUTIOUS_RADIUS = 32, 2
+_PERIOD, _PROMISING = 2, 0.1
+# A record is at most this share of the one before.
+_RECORD = 0.95
+# The turns without a record before the radius shrinks, strides end, and it restarts.
+_GRACE, _LULL, _PATIENCE = 6, 16, 200
 _RUNAWAY = 1e12
-_PATIENCE, _RELAXED_PATIENCE = 200, 60
-_MANY_REJECTIONS, _MOST_REJECTIONS = 8, 30
-_RESERVE = 100
-_FAINT = 256
-# A step is long if it exceeds the way so far by this many plain steps.
-_REACH = 16
+_DISTRUST = 1e-3
+_LEAST_RELAXATION = 2.0**-100
+# A residual below this, in units of eps * norm(x), may be mere rounding.
+ROUNDING, _FAINT = 8, 256
 
 
-# Judging a new point
+class Control(NamedTuple):
+    """All that the rules remember."""
+
+    move: Array
+    length: Array
+    """How far that move went. Once its point is known: the residual's time scale."""
+    predicted: Array
+    """The share of the residual that the move was to leave."""
+    num_steps: Array
+    """The steps since the last extrapolation, rejection or start."""
+    turns_negative: Array
+    """Whether the move took a positive state below zero."""
+    miss: Array
+    """How far the last mix was off its prediction."""
+    has_helped: Array
+    """Whether the last move was plain, or else lowered the residual."""
+    trust_radius: Array
+    has_overshot: Array
+    """Whether the radius has shrunk since the last record."""
+    relaxation: Array
+    """The w of a plain step, x + w f."""
+    first_norm: Array
+    peak: Array
+    record: Array
+    num_idle: Array
+    """The turns since that record."""
+    num_restarts: Array
+
+    @classmethod
+    def start(cls, dtype: jnp.dtype) -> "Control":
+        count, number = jnp.int32, lambda value: jnp.asarray(value, dtype)
+        return cls(
+            move=count(START),
+            length=number(1),
+            predicted=number(1),
+            num_steps=count(1),
+            turns_negative=jnp.array(False),
+            miss=number(0),
+            has_helped=jnp.array(True),
+            trust_radius=number(_RADIUS),
+            has_overshot=jnp.array(False),
+            relaxation=number(1),
+            first_norm=number(0),
+            peak=number(0),
+            record=number(jnp.finfo(dtype).max),
+            num_idle=count(0),
+            num_restarts=count(0),
+        )
 
 
-def has_expanded(seen: Evidence) -> Array:
-    return ~(seen.norm <= jnp.maximum(_EXPANSION * seen.last_norm, seen.rounding))
+class Trial(NamedTuple):
+    """What a new point shows, beside the one that it came from."""
+
+    norm: Array
+    last_norm: Array
+    change: Array
+    """The norm of the difference between the two residuals."""
+    noise: Array
+    """Eps times the norm of x."""
+    last_noise: Array
+    travel: Array
+    """How much the norm of x has changed."""
+    stride: Array
 
 
-def has_reversed(seen: Evidence) -> Array:
-    """Whether the residual points against the last, and is no shorter."""
-    opposes = seen.overlap * seen.change > 1.1 * seen.norm
-    return opposes & (seen.norm >= 0.99 * seen.last_norm)
+class Mix(NamedTuple):
+    """What is known of a mix before it is taken."""
+
+    left: Array
+    """The share of the residual that it should leave."""
+    suffices: Array
+    """Whether that would end the solve."""
+    length: Array
+    repels: Array
+    """Whether it aims at a point that repels."""
+    turns_negative: Array
+    is_resolved: Array
+    """Whether the residual is above rounding, so that directions mean something."""
 
 
-def is_bad_extrapolation(course: Course, seen: Evidence) -> Array:
+class Verdict(NamedTuple):
+    """What the rules find of a new point."""
+
+    is_bad_extrapolation: Array
+    widens: Array
+    overshoots: Array
+    is_bad_plain_step: Array
+    lengthens: Array
+    is_record: Array
+    is_peak: Array
+    has_arrived: Array
+    is_lost: Array
+    goes_back: Array
+    is_best: Array
+    voids_pairs: Array
+
+    @property
+    def is_rejected(self) -> Array:
+        return self.is_bad_extrapolation | self.is_bad_plain_step
+
+
+# The trust region
+
+
+def has_grown(trial: Trial) -> Array:
     """Acceleration thrives on a residual that may grow, but not without bound."""
-    is_tight = course.is_relaxed & (course.move == MIX)
-    allowance = jnp.where(is_tight, _RELAXED_GROWTH, course.allowance)
-    limit = jnp.maximum(allowance * seen.last_norm, seen.rounding)
-    is_wild = seen.has_leapt | has_left_the_model(course, seen)
-    return (course.move >= MIX) & (~(seen.norm <= limit) | is_wild)
+    return ~(jnp.maximum(trial.norm, trial.noise) <= _limit(trial))
 
 
-def has_left_the_model(course: Course, seen: Evidence) -> Array:
-    """A map that saturates bounds its residual, so a long step must do as predicted."""
-    is_long = course.step_length > course.travel + _REACH * seen.last_norm
-    is_long &= ~course.is_relaxed & (seen.last_norm > seen.rounding)
-    level = seen.norm + jnp.finfo(seen.norm.dtype).eps * course.step_length
-    limit = jnp.minimum(course.predicted + 0.1 * seen.last_norm, 0.99 * seen.last_norm)
-    has_turned = seen.change > seen.last_norm
-    return is_long & jnp.where(course.move == MIX, level > limit, has_turned)
+def has_leapt(control: Control, trial: Trial) -> Array:
+    """Untested steps show a large residual only in how far they have gone."""
+    reach = (control.length + trial.stride) * _limit(trial)
+    return (trial.stride > 1) & (trial.travel > reach)
 
 
-def travel_after(course: Course, seen: Evidence, is_rejected: Array) -> Array:
-    """Only steps that g made, or that paid, earn a longer reach."""
-    has_paid = (course.move != MIX) | (seen.norm < 0.9 * seen.last_norm)
-    return course.travel + jnp.where(has_paid & ~is_rejected, course.step_length, 0)
+def _limit(trial: Trial) -> Array:
+    return jnp.maximum(GROWTH * trial.last_norm, ROUNDING * trial.last_noise)
 
 
-def overshoots(course: Course, seen: Evidence) -> Array:
-    """Once a map is known to expand, one step that does so is enough."""
-    return course.is_relaxed & course.is_plain & has_expanded(seen)
+def has_left_domain(control: Control, trial: Trial) -> Array:
+    """A map on positive numbers may mean nothing elsewhere, and yet be finite there."""
+    return control.turns_negative & (trial.norm >= trial.last_norm)
 
 
-def plain_iteration_fails(course: Course, seen: Evidence) -> Array:
-    """One expansion may pass, as between unknowns in different units. A swing won't."""
-    swings = (course.move == PROBE) & has_reversed(seen)
-    blows_up = (course.move == PROBE) & has_run_away(course, seen.norm)
-    blows_up |= ~jnp.isfinite(seen.norm)
-    return ~course.is_relaxed & course.is_plain & (swings | blows_up)
+def widens(control: Control, trial: Trial) -> Array:
+    """Whether the radius has held a good step back."""
+    is_good = jnp.minimum(trial.norm, trial.change) < trial.last_norm
+    return (control.move == CLIPPED) & is_good & ~control.has_overshot
 
 
-def is_timid(course: Course, seen: Evidence) -> Array:
-    """A relaxed step that hardly changes the residual can afford to be longer."""
-    is_small = 16 * jnp.maximum(seen.change, seen.rounding) < seen.norm
-    return course.is_relaxed & course.is_plain & is_small
+def overshoots(control: Control, trial: Trial) -> Array:
+    """Whether extrapolations swing about in vain.
+
+    The radius then stays narrow until the next record. That rules out cycles, and
+    leaves plain iteration as the worst case.
+    """
+    is_vain = (control.num_idle >= _GRACE) & (trial.norm >= _RECORD * trial.last_norm)
+    return (control.move >= EXTRAPOLATED) & is_vain & (trial.change > trial.last_norm)
 
 
-def relaxation_after(course: Course, seen: Evidence, largest: float) -> Array:
-    """Shorten a step that overshoots to about the one that cancels the residual."""
-    ratio = seen.last_norm * reciprocal(seen.change)
-    shorter = jnp.where(ratio > 0, power_of_two(jnp.clip(ratio, 2.0**-10, 0.5)), 1 / 16)
-    factor = jnp.where(is_timid(course, seen), 4, 1)
-    factor = jnp.where(overshoots(course, seen), shorter, factor)
-    return jnp.minimum(course.relaxation * factor, largest)
+def shorter_radius(control: Control) -> Array:
+    """After a bad extrapolation, trust only a much shorter one."""
+    return jnp.maximum(control.length / 8, 1)
 
 
-def may_backtrack(course: Course) -> Array:
-    """With no plain iteration to fall back on, the history is too dear to empty."""
-    is_early = course.num_rejected < _BACKTRACKS
-    return course.is_relaxed & (course.move == MIX) & is_early
+# The relaxation
 
 
-def is_suspect(course: Course, seen: Evidence) -> Array:
-    """A plain step that expands is followed by another, to see whether it was once."""
-    return ~course.is_relaxed & course.is_plain & has_expanded(seen)
+def swings_back(trial: Trial) -> Array:
+    """Growth alone may be the way to a stable point. A swing back is not."""
+    norm, last, change = (normaliser(trial.last_norm) * u for u in trial[:3])
+    # By the law of cosines, the product of the two residuals is below -2 last^2.
+    is_opposed = ~((change - norm) * (change + norm) <= 5 * last * last)
+    least = jnp.maximum(2 * trial.last_norm, ROUNDING * trial.last_noise)
+    return is_opposed & (trial.norm > least)
 
 
-def back_off(course: Course, is_bad: Array) -> Course:
-    """Be less bold after a bad extrapolation."""
-    bound = jnp.maximum(course.bound / 16, 2)
-    return course._replace(
-        allowance=jnp.where(is_bad, 0.9 * course.allowance, course.allowance),
-        bound=jnp.where(is_bad & (course.move == FORWARD), bound, course.bound),
+def cancelling_share(trial: Trial) -> Array:
+    """Return the share of a bad plain step that should cancel the residual."""
+    share = power_of_two(trial.last_norm / trial.change)
+    share = jnp.minimum(jnp.maximum(share, 2.0**-13), 0.5)
+    return where(jnp.isfinite(trial.norm), share, 1 / 16)
+
+
+def is_timid(control: Control, trial: Trial) -> Array:
+    """Whether a relaxed step has hardly changed the residual."""
+    return (control.relaxation < 1) & (16 * trial.change < trial.norm)
+
+
+def is_stuck(control: Control) -> Array:
+    return control.relaxation < _LEAST_RELAXATION
+
+
+# Restarts
+
+
+def is_new_peak(control: Control, trial: Trial) -> Array:
+    """On the way from a point that repels, the residual grows. That is progress."""
+    return trial.norm > 2 * control.peak
+
+
+def has_arrived(control: Control, trial: Trial) -> Array:
+    """Rounding leaves nothing to gain, unless x has grown so far that it hides all."""
+    return (trial.norm <= ROUNDING * trial.noise) & (4 * trial.noise <= control.peak)
+
+
+def is_idle(control: Control) -> Array:
+    return control.num_idle > _PATIENCE
+
+
+def has_run_away(control: Control) -> Array:
+    return control.peak * (1 / _RUNAWAY) > control.first_norm
+
+
+def restarted(control: Control) -> Control:
+    """Try again: with short steps, then with no preference, and then relaxed."""
+    count, radius = control.num_restarts, jnp.full_like(control.peak, _RADIUS)
+    return control._replace(
+        trust_radius=where(count == 0, _CAUTIOUS_RADIUS, radius),
+        has_overshot=jnp.array(False),
+        relaxation=where(count >= 2, control.relaxation / 4, control.relaxation),
+        num_steps=jnp.zeros_like(count),
+        num_idle=jnp.zeros_like(count),
+        num_restarts=count + 1,
     )
 
 
-def lay_blame(course: Course, fails: Array) -> Course:
-    """When plain iteration fails, suspect our own steps first, and then the map."""
-    is_ours = fails & course.has_extrapolated
-    course = course._replace(allowance=jnp.where(is_ours, 0, course.allowance))
-    return start_afresh(relax(course, fails & ~is_ours), fails & ~is_ours)
+# Taking note of a point
 
 
-def miss_after(course: Course, seen: Evidence) -> Array:
-    miss = jnp.clip((seen.norm - course.predicted) * reciprocal(seen.last_norm), 0, 1)
-    return jnp.where((course.move == MIX) & (miss >= 0), miss, course.miss)
-
-
-# Knowing when it is lost
-
-
-def is_refuge(course: Course, norm: Array) -> Array:
-    """The point to return to is the best that g made, since a mix may be unphysical."""
-    return (norm < course.refuge_norm) & ((course.move < MIX) | course.is_relaxed)
-
-
-def keep_watch(course: Course, norm: Array, size: Array) -> Course:
-    """Count the steps without progress. A drift is progress: it may yet arrive."""
-    is_new = is_refuge(course, norm)
-    drift = jnp.abs(size - course.refuge_size)
-    has_drifted = drift > 1.25 * course.drift
-    has_gained = is_new & (norm < 0.99 * course.refuge_norm)
-    return course._replace(
-        first_norm=jnp.where(course.first_norm > 0, course.first_norm, norm),
-        refuge_norm=jnp.where(is_new, norm, course.refuge_norm),
-        refuge_size=jnp.where(is_new, size, course.refuge_size),
-        drift=jnp.where(is_new, 0, jnp.where(has_drifted, drift, course.drift)),
-        num_idle=jnp.where(has_gained | has_drifted, 0, course.num_idle + 1),
+def judge(control: Control, trial: Trial) -> Verdict:
+    norm, is_finite = trial.norm, jnp.isfinite(trial.norm)
+    is_start, is_plain = control.move == START, control.move == PLAIN
+    is_bad = has_grown(trial) | has_leapt(control, trial)
+    is_bad = (control.move >= EXTRAPOLATED) & (is_bad | has_left_domain(control, trial))
+    is_bad_plain_step = is_plain & (swings_back(trial) | ~is_finite)
+    lengthens = is_plain & is_timid(control, trial)
+    is_kept = is_finite & ~is_bad & ~is_bad_plain_step
+    is_record = (norm < _RECORD * control.record) & (trial.noise < control.record)
+    is_peak = is_start | (control.first_norm == 0) | is_new_peak(control, trial)
+    is_lost = ~is_start & (is_idle(control) | has_run_away(control))
+    # A solve that only drifts goes on from where it is, since it may yet arrive.
+    is_near = jnp.maximum(norm, 4 * trial.noise) <= 4 * control.record
+    return Verdict(
+        is_bad_extrapolation=is_bad,
+        widens=widens(control, trial),
+        overshoots=overshoots(control, trial),
+        is_bad_plain_step=is_bad_plain_step,
+        lengthens=lengthens,
+        is_record=is_kept & (is_record | is_peak),
+        is_peak=is_kept & is_peak,
+        has_arrived=has_arrived(control, trial),
+        is_lost=is_lost,
+        goes_back=is_lost & (has_run_away(control) | ~is_near),
+        is_best=is_start | (is_kept & is_record & (norm < control.first_norm)),
+        voids_pairs=is_start | ~is_kept | lengthens | is_lost,
     )
 
 
-def has_run_away(course: Course, norm: Array) -> Array:
-    return norm / _RUNAWAY > course.first_norm
-
-
-def is_idle(course: Course) -> Array:
-    patience = jnp.where(course.is_relaxed, _RELAXED_PATIENCE, _PATIENCE)
-    return course.num_idle > patience
-
-
-def is_astray(course: Course, norm: Array) -> Array:
-    is_far_off = is_idle(course) & (norm > _EXPANSION * course.refuge_norm)
-    is_cornered = course.num_rejected == _MANY_REJECTIONS
-    return is_far_off | is_cornered | has_run_away(course, norm)
-
-
-def is_stuck(course: Course) -> Array:
-    return course.num_rejected > _MOST_REJECTIONS
-
-
-def relax(course: Course, condition: Array) -> Course:
-    """Take the map for one that expands. The next plain step tells by how much."""
-    condition &= ~course.is_relaxed
-    return course._replace(
-        is_relaxed=course.is_relaxed | condition,
-        relaxation=jnp.where(condition, course.relaxation / 4, course.relaxation),
+def update(control: Control, trial: Trial, verdict: Verdict) -> Control:
+    radius = where(verdict.widens, 4 * control.trust_radius, control.trust_radius)
+    radius = where(verdict.overshoots, jnp.maximum(control.trust_radius / 2, 1), radius)
+    relaxation = control.relaxation
+    relaxation = where(verdict.lengthens, jnp.minimum(4 * relaxation, 1), relaxation)
+    shorter = cancelling_share(trial) * control.relaxation
+    miss = trial.norm / trial.last_norm - control.predicted
+    miss = where(miss > 0, jnp.minimum(miss, 1), 0)
+    level = jnp.maximum(trial.norm, ROUNDING * trial.noise)
+    is_first = (control.move == START) | (control.first_norm == 0)
+    starts_anew = verdict.is_rejected | (control.move == START)
+    control = control._replace(
+        move=where(verdict.goes_back, RESTART, control.move),
+        length=(control.length + trial.stride - 1) * (trial.last_norm / trial.change),
+        num_steps=where(starts_anew, 0, control.num_steps + trial.stride.astype("i4")),
+        miss=where(control.predicted < 1, miss, control.miss),
+        has_helped=(control.move == PLAIN) | (trial.norm < trial.last_norm),
+        trust_radius=where(
+            verdict.is_bad_extrapolation, shorter_radius(control), radius
+        ),
+        has_overshot=(control.has_overshot | verdict.overshoots) & ~verdict.is_record,
+        relaxation=where(verdict.is_bad_plain_step, shorter, relaxation),
+        first_norm=where(is_first & verdict.is_peak, level, control.first_norm),
+        peak=where(verdict.is_peak, level, control.peak),
+        record=where(verdict.is_record, trial.norm, control.record),
+        num_idle=where(
+            verdict.is_record | verdict.has_arrived, 0, control.num_idle + 1
+        ),
     )
-
-
-def start_afresh(course: Course, condition: Array) -> Course:
-    """Restore the allowance: the records so far belong to another neighbourhood."""
-    largest = jnp.finfo(course.record.dtype).max
-    return course._replace(
-        allowance=jnp.where(condition, GROWTH, course.allowance),
-        record=jnp.where(condition, largest, course.record),
-    )
+    return select(verdict.is_lost, restarted(control), control)
 
 
 # Choosing the next move
 
 
-def distrust(course: Course, ages: Array) -> Array:
+def distrust(control: Control, ages: Array) -> Array:
     """Return each pair's ridge. Old pairs are exact on a linear map, else stale."""
-    weight = jnp.where(course.is_relaxed, 1e-3, 1e-4).astype(course.miss.dtype)
-    ridge = weight * jnp.square(course.miss * ages.astype(course.miss.dtype))
-    return jnp.where(ridge > 0, power_of_two(ridge), 0)
+    return power_of_two(_DISTRUST * jnp.square(control.miss * ages))
 
 
-def is_due(course: Course, left: Array, needed: Array) -> Array:
-    """Plain steps between mixes renew the window, unless a mix promises much now.
-
-    `left` is the share of the residual that a mix would leave, and `needed` the share
-    that would end the solve.
-    """
-    is_promising = left < jnp.maximum(_PROMISING, needed)
-    is_ripe = (course.num_pairs >= _PERIOD) | is_promising | course.is_relaxed
-    return is_ripe & (course.move != PROBE) & (left < 1)
-
-
-def spend_allowance(course: Course, norm: Array, is_spent: Array) -> Course:
-    """Mixes that set no record use the allowance up, which rules out cycles."""
-    allowance, record = renew_allowance(course.allowance, course.record, norm)
-    return course._replace(
-        allowance=jnp.where(is_spent, allowance, course.allowance),
-        record=jnp.where(is_spent, record, course.record),
-    )
-
-
-def opposes_residual(along_residual: Array) -> Array:
-    """A mix that goes back along the residual aims at a point that repels."""
-    return along_residual < 0
-
-
-def sees_saddle(course: Course, along_residual: Array, along_change: Array) -> Array:
-    """Whether g' - I has Ritz values of both signs on the mix and the last plain step.
-
-    The mix turns its step into minus the residual, and the plain step turned the last
-    residual into the change. That gives the projected matrix, up to positive factors.
-    """
-    shared = course.overlap * course.change
-    diagonal = along_residual * (jnp.square(course.change) - shared)
-    off_diagonal = course.change * along_change * (shared - 1)
-    margin = 0.01 * (jnp.abs(diagonal) + jnp.abs(off_diagonal))
-    return (shared != 0) & (diagonal - off_diagonal < -margin)
-
-
-def forward_length(course: Course, speed: Array) -> Array:
-    """Return the plain steps in which the residual changes by its own length.
-
-    This is the step length of SQUAREM, which is positive, and so follows the flow.
-    `speed` is the length of one plain step.
-    """
-    time = course.step_length * reciprocal(course.change * speed)
-    return power_of_two(jnp.clip(time, 1, course.bound))
-
-
-def backtrack_share(course: Course) -> Array:
-    """Each rejection of a mix leaves a quarter of it to try."""
-    share = jnp.where(course.num_rejected > 1, 1 / 16, 1 / 4)
-    return jnp.where(course.num_rejected > 0, share, 1).astype(course.relaxation.dtype)
-
-
-# Choosing the span of a pair
-
-
-def is_ample(num_evals: Array, room: Array) -> Array:
-    """Untested steps leave half of the budget to those that save evaluations."""
-    return room > jnp.maximum(num_evals, _RESERVE)
-
-
-def needs_long_pair(course: Course, index: Array, depth: int) -> Array:
+def needs_long_pair(control: Control, noise: Array) -> Array:
     """Near rounding, one step of a slow map makes a pair that is mostly noise.
 
     A pair that reaches back to the start still shows the slowest mode.
     """
-    rounding = jnp.finfo(course.refuge_size.dtype).eps * course.refuge_size
-    is_faint = course.refuge_norm < _FAINT * rounding
-    is_turn = (index > depth) & (index % depth == 0)
-    return is_faint & is_turn & ~course.is_relaxed & (course.move != PROBE)
+    return (control.record < _FAINT * noise) & (control.relaxation == 1)
+
+
+def is_well(control: Control) -> Array:
+    """Whether plain steps may go untested. A cycle would hide among them."""
+    has_stepped = (control.move > PLAIN) | (
+        (control.move == PLAIN) & (control.num_steps > 0)
+    )
+    is_calm = (control.relaxation == 1) & (control.num_restarts == 0)
+    return has_stepped & is_calm & (control.num_idle < _LULL) & ~control.turns_negative
+
+
+def is_promising(control: Control, mix: Mix) -> Array:
+    """Whether to mix at once. Otherwise plain steps renew the window first."""
+    is_near = ((mix.left < _PROMISING) | mix.suffices) & control.has_helped
+    return is_near | (control.relaxation < 1)
+
+
+def opposes(advance: Array) -> Array:
+    """A mix whose step goes against the residual aims at a point that repels."""
+    return advance < 0
+
+
+def sees_saddle(step: tuple[Array, Array], last_move: tuple[Array, Array]) -> Array:
+    """Whether g' - I has Ritz values of both signs on the mix's step and the last move.
+
+    It turns the one into minus the residual, and the other into the residual's change.
+    So their parts along those two give the projected matrix, up to positive factors.
+    """
+    diagonal, off_diagonal = -step[0] * last_move[1], -step[1] * last_move[0]
+    margin = 0.01 * (jnp.abs(diagonal) + jnp.abs(off_diagonal))
+    return diagonal - off_diagonal < -margin
+
+
+def is_steady(mix: Mix) -> Array:
+    """On a plateau the residual does not change, so there is no pair to mix."""
+    return mix.left >= 1
+
+
+def goes_forward(control: Control, mix: Mix, stable: bool | None) -> Array:
+    """Follow the residual away from a point that repels, or if there is no pair."""
+    prefers_stable = control.num_restarts < 2 if stable is None else stable
+    repels = prefers_stable & mix.repels
+    return mix.is_resolved & (repels | is_steady(mix))
+
+
+# The fields that `choose` sets.
+CHOICES = ("move", "length", "predicted", "num_steps", "turns_negative")
+
+
+def choose(control: Control, mix: Mix, stable: bool | None) -> tuple[Control, Array]:
+    """Set the next move. Also return the share of the mix in it, which may be zero."""
+    is_due = control.num_steps >= _PERIOD
+    is_due |= (control.num_steps > 0) & is_promising(control, mix)
+    is_forward = is_due & goes_forward(control, mix, stable)
+    mixes = is_due & ~is_forward & (mix.left < 1)
+    time_scale = where(control.length > 1, control.length, 1)
+    wanted, radius = where(is_forward, time_scale, mix.length), control.trust_radius
+    share = where(wanted > radius, power_of_two(radius / wanted), 1)
+    steps = where(is_forward, power_of_two(jnp.minimum(wanted, radius)), 1)
+    share, kind = where(mixes, share, 0), where(wanted > radius, CLIPPED, EXTRAPOLATED)
+    return control._replace(
+        move=where(mixes | is_forward, kind, PLAIN),
+        length=where(mixes, share * wanted, steps),
+        predicted=where(mixes, 1 - share * (1 - mix.left), 1),
+        num_steps=where(is_due, 0, control.num_steps),
+        turns_negative=mixes & mix.turns_negative,
+    ), share

@@ -1,0 +1,69 @@
+"""Plain steps, for as long as they will end a solve sooner than mixing would."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxaap._blocks.sweep import Point
+from jaxaap._linalg import vectors
+from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.base import Budget, Context, Method, settings
+from jaxaap._tracing.scalars import where
+
+# Two steps show a rate, also where the map swings.
+_FIRST_STRIDE, _LONGEST_STRIDE = 2, 16
+# A smaller budget cannot spare those, and a part of any is kept for mixing.
+_LEAST_BUDGET, _RESERVE = 16, 1 / 4
+
+
+@settings
+class Opening(Method):
+    """Picard's iteration, tested only where its rate says that it may have arrived.
+
+    Its memory is the next stride, which is zero once it has ended.
+
+    Args:
+        horizon: It ends if it needs more steps than this. With none, it only evaluates
+            the start.
+    """
+
+    horizon: int = 0
+
+    @property
+    def _reviews_itself(self) -> bool:
+        return True
+
+    def _init(self, x: Vector) -> Array:
+        return jnp.int32(1)
+
+    def _has_ended(self, memory: Array) -> Array:
+        return memory == 0
+
+    def _stride(self, memory: Array, budget: Budget) -> Array | int:
+        return memory if self.horizon else 1
+
+    def _step(
+        self, memory: Array, sweep: Point, context: Context
+    ) -> tuple[Vector, Any, Array]:
+        point = vectors.take(sweep, 0)
+        return point.gx, memory, jnp.ones_like(point.residual_norm)
+
+    def _review(
+        self, memory: Array, point: Point, context: Context
+    ) -> tuple[Array, bool]:
+        if not self.horizon:
+            return jnp.zeros_like(memory), False
+        assert context.budget is not None
+        norm, last = point.residual_norm, context.previous.residual_norm
+        spent, total, stride = (
+            jnp.asarray(count, norm.dtype) for count in (*context.budget, memory)
+        )
+        needed = stride * jnp.log(context.tolerance / norm) / jnp.log(norm / last)
+        room = jnp.minimum((1 - _RESERVE) * total, 2 * self.horizon) - spent
+        is_on_course = (norm < last) & (needed <= jnp.minimum(room, self.horizon))
+        # A rate tends to worsen, so aim a little beyond.
+        stride = jnp.clip(1.1 * needed + 1, 1, jnp.minimum(room, _LONGEST_STRIDE))
+        stride = where(is_on_course & (room >= 1), stride, 0).astype(jnp.int32)
+        first = where(total >= _LEAST_BUDGET, _FIRST_STRIDE, 0).astype(jnp.int32)
+        return where(jnp.isnan(last), first, stride), False
