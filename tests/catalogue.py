@@ -18,9 +18,8 @@ METHODS = {
     "squarem": jaxaap.SQUAREM(),
     "broyden": jaxaap.Broyden(m=4),
 }
-# The cheapest to compile, for what the drivers do alike for every method. With a
-# schedule, plain iteration has only the loop that all methods share.
-PICARD = jaxaap.Picard(damping=lambda step: 1.0)
+# The cheapest to compile, for what the drivers do alike for every method.
+PICARD = jaxaap.Picard()
 
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 

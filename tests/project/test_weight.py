@@ -47,8 +47,8 @@ def count(name, jaxpr):
 
 def test_a_costly_map_is_compiled_once():
     g = lambda x: jnp.tanh(jnp.outer(x, x) + 1).mean(0)
-    program = jax.make_jaxpr(lambda x: jaxaap.solve(g, x).value)(np.zeros(300))
-    assert count("tanh", program.jaxpr) == 1
+    program = jax.jit(lambda x: jaxaap.solve(g, x).value).lower(np.zeros(300))
+    assert program.as_text().count("stablehlo.tanh") == 1
 
 
 @pytest.mark.parametrize(

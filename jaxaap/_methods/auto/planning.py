@@ -33,12 +33,13 @@ _COSTS = {
 # A turn, less its evaluations: a fixed part, and one for each unknown.
 _TURN = (500.0, 12.0)
 
-# The pairs kept for a cheap map, for a costly one, and for one that dwarfs a turn.
-_SHALLOWEST, _SHALLOW, _DEPTH, _DEEP, _DEEPEST = 4, 6, 12, 24, 64
+# A map is costly if a turn is below the first share of it, and dwarfs it at the second.
+_COSTLY, _DWARFED = 0.3, 0.1
+# The pairs kept for each kind of map: on a small state, and on a large one.
+_DEPTHS = {"cheap": (6, 4), "costly": (12, 12), "dwarfs": (24, 12), "any": (64, 40)}
+_LARGE = 2**15
 # Up to so many unknowns the window spans the space, and so solves any linear map.
 _FEW = 24
-_COSTLY, _VERY_COSTLY = 0.3, 0.1
-_LARGE = 2**15
 _SHORT_STRIDE, _LONGEST_STRIDE = 4, 8
 # Mixing costs about as much as so many strides, even on an easy map.
 _HORIZON = 10
@@ -67,23 +68,23 @@ def blind_plan(x: Vector, goal: str) -> Plan:
 def plan_solve(x: Vector, goal: str, work: Counter[str]) -> Plan:
     """Plan for a map that does `work`."""
     unknowns = _count(x)
-    if goal == "evaluations" and unknowns < _LARGE:
-        return Plan(int(min(_DEEPEST, 2 * unknowns)))
-    if goal == "evaluations" or unknowns == math.inf:
+    if unknowns == math.inf:
         return blind_plan(x, goal)
+    spanning = int(1.25 * unknowns) if unknowns <= _FEW else 0
+    fitting = lambda kind: int(min(_DEPTHS[kind][unknowns >= _LARGE], 2 * unknowns))
+    if goal == "evaluations":
+        return Plan(fitting("any"))
     cost = sum(_COSTS[kind] * count for kind, count in work.items() if count)
     share = (_TURN[0] + _TURN[1] * unknowns) / max(cost, 1.0)
-    spanning = int(1.25 * unknowns) if unknowns <= _FEW else 0
     if share < _COSTLY:
-        depth = _DEEP if share < _VERY_COSTLY and unknowns < _LARGE else _DEPTH
-        return Plan(int(min(max(depth, spanning), 2 * unknowns)))
+        return Plan(max(fitting("dwarfs" if share < _DWARFED else "costly"), spanning))
+
     stride = _stride(share)
-    horizon = _HORIZON * stride * (stride > 1)
+    horizon = _HORIZON * stride if stride > 1 else 0
     # A few pairs that span the space converge in a few turns, whatever the stride.
     if unknowns <= 3:
         stride, horizon = min(stride, _SHORT_STRIDE), horizon // 4
-    depth = spanning or (_SHALLOW if unknowns < _LARGE else _SHALLOWEST)
-    return Plan(depth, stride, horizon)
+    return Plan(spanning or fitting("cheap"), stride, horizon)
 
 
 def _stride(share: float) -> int:

@@ -152,8 +152,12 @@ def _limit(trial: Trial) -> Array:
 
 
 def has_left_domain(control: Control, trial: Trial) -> Array:
-    """A map on positive numbers may mean nothing elsewhere, and yet be finite there."""
-    return control.turns_negative & (trial.norm >= trial.last_norm)
+    """A map on positive numbers may mean nothing elsewhere, and yet be finite there.
+
+    So a mix that turns an entry negative must keep its promise.
+    """
+    promised = jnp.minimum(control.predicted + _PROMISING, 1) * trial.last_norm
+    return control.turns_negative & (trial.norm >= promised)
 
 
 def widens(control: Control, trial: Trial) -> Array:
@@ -330,8 +334,7 @@ def is_well(control: Control) -> Array:
 
 def is_promising(control: Control, mix: Mix) -> Array:
     """Whether to mix at once. Otherwise plain steps renew the window first."""
-    is_near = ((mix.left < _PROMISING) | mix.suffices) & control.has_helped
-    return is_near | (control.relaxation < 1)
+    return ((mix.left < _PROMISING) | mix.suffices) & control.has_helped
 
 
 def opposes(advance: Array) -> Array:

@@ -1,0 +1,178 @@
+"""Each rule of `Auto`, by an input that is solved with it and not without."""
+
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxaap
+from jaxaap._methods.auto import rules
+
+
+class Family(NamedTuple):
+    g: Any
+    starts: np.ndarray
+    answer: Any
+    """What the absolute values of a right fixed point are."""
+    max_evals: int = 2000
+    goal: str = "time"
+    args: tuple = ()
+
+
+def hopf(x):
+    """Its only fixed point repels, and the iteration ends on a cycle."""
+    return x + 0.1 * ((1 - x @ x) * x + jnp.array([-x[1], x[0]]))
+
+
+def jacobi(u):
+    padded = jnp.pad(u, 1)
+    return (padded[:-2] + padded[2:] + 1) / 2
+
+
+GAPS = abs(np.subtract.outer(*[np.arange(12)] * 2))
+SKILLS = np.exp(1.5 * np.sort(np.random.default_rng(0).normal(size=(500, 12))))
+
+
+def zermelo(strengths, skills):
+    wins = skills[:, None] / (skills[:, None] + skills) * ((GAPS > 0) & (GAPS <= 4))
+    games = (wins + wins.T) / (strengths[:, None] + strengths)
+    strengths = wins.sum(1) / games.sum(1)
+    return strengths / strengths.mean()
+
+
+def uniform(low, high, shape):
+    return np.random.default_rng(0).uniform(low, high, shape)
+
+
+WELLS, POINTS = np.array([1, 1, 0, 0]), np.arange(1, 401)
+FAMILIES = {
+    "logarithm": Family(lambda x: x - 0.01 * jnp.log(x), np.geomspace(2, 1e3, 20), 1),
+    "saturating": Family(lambda x: x - jnp.tanh(x - 1), np.geomspace(30, 1e5, 20), 1),
+    "exponential": Family(
+        lambda x: 20 - jnp.exp(x), np.linspace(-20, 8, 20), 2.842439, 100
+    ),
+    "repelling": Family(
+        lambda x: 2 * x + jnp.sin(x - 1) / 2 - 1, np.linspace(-3, 3, 20), 1, 200
+    ),
+    "cubic": Family(
+        lambda x: x - (x**3 - 1), np.float32(uniform(300, 1e4, (20, 3))), 1, 140
+    ),
+    "plateau": Family(
+        lambda x: x + 0.1 * jnp.expm1(jnp.array([2 - x[0] - x[1], 1 - x[1]])),
+        uniform(-1.5, 4.5, (1000, 2)),
+        1,
+        200,
+    ),
+    "wells": Family(
+        lambda x: x + 0.02 * (WELLS * (2 * x - x**3) - x),
+        uniform(-0.3, 0.3, (200, 4)),
+        WELLS,
+        90,
+        goal="evaluations",
+    ),
+    "ranking": Family(
+        zermelo,
+        np.ones_like(SKILLS),
+        SKILLS / SKILLS.mean(1, keepdims=True),
+        400,
+        args=(SKILLS,),
+    ),
+    "cosine": Family(jnp.cos, np.linspace(0, 1.5, 20), 0.739085, 9, "evaluations"),
+    "hopf": Family(hopf, uniform(-2, 2, (10, 2)), 0),
+    "jacobi": Family(
+        jacobi, np.float32(uniform(0, 1, (8, 400))), POINTS * (401 - POINTS) / 2
+    ),
+}
+# Each rule, and a family that needs it.
+NEEDS = {
+    "has_grown": "logarithm",
+    "has_leapt": "plateau",
+    "has_left_domain": "ranking",
+    "widens": "plateau",
+    "overshoots": "saturating",
+    "swings_back": "exponential",
+    "is_timid": "cubic",
+    "is_new_peak": "repelling",
+    "is_idle": "hopf",
+    "has_run_away": "repelling",
+    "distrust": "wells",
+    "needs_long_pair": "jacobi",
+    "is_well": "exponential",
+    "is_promising": "cosine",
+    "opposes": "wells",
+    "sees_saddle": "wells",
+    "is_steady": "saturating",
+}
+RULES = list(NEEDS)
+
+
+@cache
+def solver(name):
+    """Compile one program, in which any rule can be switched off."""
+    family = FAMILIES[name]
+    method = jaxaap.Auto(goal=family.goal)
+
+    def solve(index, x0, *args):
+        def switchable(i, rule):
+            neutral = rule.__name__ == "is_well"
+            return lambda *seen: jnp.where(index == i, neutral, rule(*seen))
+
+        with pytest.MonkeyPatch.context() as patch:
+            for i, rule in enumerate(RULES):
+                patch.setattr(rules, rule, switchable(i, getattr(rules, rule)))
+            # The cache of programs does not see the rules.
+            patch.setattr("jaxaap._tracing.cache.is_uncached", lambda: True)
+            return jaxaap.solve(family.g, x0, args, method, max_evals=family.max_evals)
+
+    return jax.jit(solve)
+
+
+def failures(name, without=None):
+    family, index = FAMILIES[name], RULES.index(without) if without else -1
+    solve = partial(solver(name), index)
+    solutions = jax.device_get(list(map(solve, family.starts, *family.args)))
+    values = abs(np.array([solution.value for solution in solutions]))
+    is_right = np.isclose(values, family.answer, rtol=0.01, atol=1e-6)
+    is_right = is_right.reshape(len(values), -1).all(1)
+    return sum(~is_right | [not solution.success for solution in solutions])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", NEEDS)
+def test_an_input_fails_without_the_rule(rule):
+    assert failures(NEEDS[rule]) == 0 < failures(NEEDS[rule], without=rule)
+
+
+@pytest.mark.parametrize("has_rule", [True, False])
+def test_a_long_rest_at_the_answer_is_not_taken_for_being_lost(has_rule, monkeypatch):
+    def evaluate(carry, count):
+        m, state = carry
+        # The first map ends near 0.1. The second repels from zero.
+        image = jnp.where(count < 700, jnp.tanh(m / 2) + 0.05, jnp.tanh(1.5 * m))
+        return jaxaap.mixer_update(jaxaap.Auto(), m, image, state), None
+
+    if not has_rule:
+        monkeypatch.setattr(rules, "has_arrived", lambda *_: jnp.array(False))
+    # A length of its own keeps this program out of the other tests' way.
+    m = jnp.ones(37 + has_rule)
+    start = m, jaxaap.mixer_init(jaxaap.Auto(), m)
+    (m, _), _ = jax.lax.scan(evaluate, start, jnp.arange(760))
+    assert np.allclose(m, 0.85856, rtol=1e-4) == has_rule
+
+
+def test_far_starts_on_a_map_that_saturates_are_solved():
+    rng = np.random.default_rng(0)
+    weights, biases = rng.normal(size=(100, 6, 6)), rng.normal(size=(100, 6))
+    weights *= 0.99 / np.linalg.norm(weights, 2, axis=(1, 2), keepdims=True)
+    g = lambda x, weights, bias: x - 0.1 * jnp.tanh(x - weights @ x - bias)
+    solve = jax.jit(lambda x0, *args: jaxaap.solve(g, x0, args))
+    for x0, w, b in zip(30 * rng.normal(size=(100, 6)), weights, biases, strict=True):
+        solution = solve(*map(np.float32, (x0, w, b)))
+        expected = np.linalg.solve(np.eye(6) - w, b)
+        assert solution.success
+        assert np.linalg.norm(solution.value - expected) < 1e-3 * np.linalg.norm(
+            expected
+        )
