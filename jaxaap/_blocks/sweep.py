@@ -88,7 +88,9 @@ def plain_steps(g: Map, x: Vector, stride: Array | int) -> Vector:
 
 def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:
     """Return a sweep of `length` evaluations, and the new ones' side outputs."""
-    if 1 < length <= _LONGEST_UNROLLED:
+    if length == 1:
+        return vectors.stack([first]), None
+    if length <= _LONGEST_UNROLLED:
         # The compiler sees through these stacks, so the iterates are never copied.
         points, extras = [first], []
         for _ in range(length - 1):
@@ -104,6 +106,4 @@ def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:
     # Norms wait for the end of the sweep, where devices sum them all at once.
     _, (x, gx, extras) = repeat(evaluate, first.gx, length - 1)
     rest = jax.vmap(measure, (0, 0, None))(x, gx, first)
-    if length == 1:  # Only then may `first` have an error, which the rest would lack.
-        return vectors.stack([first]), extras
     return vectors.prepend(first, rest), extras

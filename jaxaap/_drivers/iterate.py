@@ -125,7 +125,10 @@ def _iterate(
         first, state = stepper.review(state, point)
         sweep, records = stepper.sweep(traced_g, first)
         x, state, gain = stepper.advance(state, sweep, traced_g)
-        records = vectors.prepend(first_record, records)
+        if records is None:
+            records = vectors.stack([first_record])
+        else:
+            records = vectors.prepend(first_record, records)
         carry = varying_like((x, state, origin), start)
         return carry, (point.residual_norm, gain, records)
 

@@ -18,6 +18,7 @@ from jaxaap._loop.stopping import Candidate, Judge, Monitor
 from jaxaap._methods.base import Budget
 from jaxaap._tracing import barriers
 from jaxaap._tracing.batching import batch_max, batched_alike, is_batched
+from jaxaap._tracing.closures import is_jit_disabled
 from jaxaap._tracing.meshes import typed_mesh, varying_like
 from jaxaap._tracing.scalars import packed_while_loop, pays_to_pack, where
 
@@ -67,7 +68,8 @@ class Loop:
         """Make a step, evaluate the point that it leads to, and judge it."""
         g, stepper, (monitor, last, state, image) = self.g, self.stepper, carry
         goes_on = self._goes_on(carry)
-        moves = goes_on | ~is_batched(goes_on)  # Alone, it need not select.
+        # Alone, it need not select.
+        moves = goes_on | jnp.logical_not(is_batched(goes_on))
 
         sweep, auxes = stepper.sweep(g, last)
         x, state, _ = stepper.advance(state, sweep, g, **self._outlook(monitor, last))
@@ -160,7 +162,7 @@ def _repeat(goes_on: Callable, turn: Callable, carry: _Carry, sources: Any) -> _
         return _Carry(monitor, last, state._replace(memory=memory), image)
 
     own, state = split(carry)
-    if not typed_mesh(sources):
+    if not (typed_mesh(sources) or is_jit_disabled()):
         # The number of steps is shared by a batch, which keeps ring writes cheap.
         own, rest = batched_alike((own, state[1:]))
         state = StepState(state.num_steps, *rest)

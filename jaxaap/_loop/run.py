@@ -134,9 +134,14 @@ def _finish_if_open(
     # From a point that has no residual, `Auto` goes back to the best.
     norm = point.residual_norm
     norm = jnp.where(norm <= monitor.best.residual_norm, norm, jnp.nan)
-    given, outcome = (monitor, point._replace(residual_norm=norm)), _Outcome.of(monitor)
+    given: Any = monitor, point._replace(residual_norm=norm)
     given, unpack = pack(given) if pays_to_pack(point.x) else (given, tuple)
-    given, finish = stored(given), lambda given, _: _finish(loop, *unpack(given)[::-1])
+    given, outcome = stored(given), _Outcome.of(monitor)
+
+    def finish(given: Any, _: Any) -> _Outcome:
+        monitor, point = unpack(given)
+        return _finish(loop, point, monitor)
+
     if isinstance(size := sum(u.size for u in point.x), int) and plan.depth >= size:
         # A window that spans the space is large beside the state.
         return for_stragglers(finish, given, outcome, monitor.is_running)

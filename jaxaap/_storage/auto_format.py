@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._loop.stepper import StepState
+from jaxaap._methods.auto.control import EXTRAPOLATED, PLAIN, START, Control
 from jaxaap._methods.auto.method import Memory
-from jaxaap._methods.auto.rules import EXTRAPOLATED, PLAIN, START, Control
 
 # A field that comes, goes or changes its type is noticed. Raise this if one changes
 # its meaning, or if the rings change their order or scaling.

@@ -28,7 +28,7 @@ def where(condition: Any, a: Any, b: Any) -> Array:
     """`jnp.where`. On scalars of one dtype it saves a call, which is slow to trace."""
     arrays = [u for u in (a, b) if not isinstance(u, int | float)]
     types = {(u.dtype, u.shape) for u in arrays}
-    if len(types) == 1 and isinstance(condition, Array):
+    if len(types) == 1 and isinstance(condition, Array) and condition.dtype == bool:
         [(dtype, shape)] = types
         if not (shape or condition.shape or typed_mesh((condition, arrays))):
             cast = lambda u: np.asarray(u, dtype) if isinstance(u, int | float) else u

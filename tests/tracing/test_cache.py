@@ -352,6 +352,7 @@ def test_without_jit_the_map_sees_numbers():
     method = jaxaap.AAP(1)
     with jax.disable_jit():
         assert jaxaap.solve(g, 0.0, (), method).value == 1
+        assert jaxaap.solve(g, 0.0).value == 1
         assert jaxaap.iterate(g, 0.0, (), method, num_steps=1).value == 1
         assert jaxaap.aap_step(g, 0.0, 1)[0] == 1
         trace = jaxaap.iterate(jnp.cos, 3.0, (), method, num_steps=0)

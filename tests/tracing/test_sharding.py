@@ -74,7 +74,7 @@ def assert_stays_sharded(text):
 
 
 def collectives_per_turn(text):
-    """Count those in the outer loop; one in an inner loop counts for each trip.
+    """Count those in the method's loop; one in an inner loop counts for each trip.
 
     A branch is for the first evaluation alone, and does not count.
     """
@@ -92,7 +92,7 @@ def collectives_per_turn(text):
         return total
 
     (entry,) = (name for is_entry, name, _ in blocks if is_entry)
-    return sum(count(line, True) for line in bodies[entry] if " while(" in line)
+    return max(count(line, True) for line in bodies[entry] if " while(" in line)
 
 
 def check_sharded_solve(method, kind):

@@ -12,10 +12,10 @@ from jaxaap._blocks.secants import Secants
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.auto import rules
+from jaxaap._methods.auto import rules, steering
+from jaxaap._methods.auto.control import PLAIN, RESTART, START, Control, Trial
 from jaxaap._methods.auto.planning import Plan, blind_plan
 from jaxaap._methods.auto.proposal import propose
-from jaxaap._methods.auto.rules import PLAIN, RESTART, START, Control
 from jaxaap._methods.base import Budget, Context, Method, settings
 from jaxaap._tracing.scalars import settled, where
 
@@ -98,7 +98,7 @@ class Auto(Method):
         secants, arrival = secants.push(
             context.index, vectors.change(*images), point, base
         )
-        trial = rules.Trial(
+        trial = Trial(
             norm=point.residual_norm,
             last_norm=last.residual_norm,
             change=where(is_long, last.residual_norm, arrival.change),
@@ -109,8 +109,8 @@ class Auto(Method):
         )
         trial = lax.stop_gradient(trial)
         is_sound = arrival.change > noise_level(point, context.eps)
-        verdict, is_sound = settled((rules.judge(control, trial), is_sound))
-        control = rules.update(control, trial, verdict)
+        verdict, is_sound = settled((steering.judge(control, trial), is_sound))
+        control = steering.update(control, trial, verdict)
         secants = secants.admit(context.index + 1, arrival, is_sound)
         if best_point is not None:
             best_point = vectors.select(verdict.is_best, point.x, best_point)
@@ -124,12 +124,12 @@ class Auto(Method):
         correction, unit, mix = propose(
             control, secants, point, context, self.stable is not False
         )
-        chosen, share = rules.choose(control, mix, self.stable)
+        chosen, share = steering.choose(control, mix, self.stable)
         goes_back = (control.move == RESTART) | ~jnp.isfinite(point.residual_norm)
         chosen = chosen._replace(move=where(goes_back, START, chosen.move))
         steps = where(share > 0, share, chosen.length) * control.relaxation
         weight = -share * vectors.normaliser(unit)
-        changes = {name: getattr(chosen, name) for name in rules.CHOICES}
+        changes = {name: getattr(chosen, name) for name in steering.CHOICES}
         changes, share, steps, weight = settled((changes, share, steps, weight))
         control, move = control._replace(**changes), changes["move"]
 

@@ -8,7 +8,7 @@ from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules
-from jaxaap._methods.auto.rules import Control, Mix
+from jaxaap._methods.auto.control import Control, Mix
 from jaxaap._methods.base import Context
 from jaxaap._tracing.scalars import where
 
@@ -16,7 +16,10 @@ from jaxaap._tracing.scalars import where
 def propose(
     control: Control, secants: Secants, point: Point, context: Context, may_prefer: bool
 ) -> tuple[Vector, Array, Mix]:
-    """Return the correction to a plain step, its unit, and its measures."""
+    """Return the correction to a plain step, its unit, and its measures.
+
+    Unless the method `may_prefer` stable points, no saddle is looked for.
+    """
     count, norm = context.index + 1, point.residual_norm
     ridge = rules.distrust(control, secants.ages(count).astype(norm.dtype))
     weights, explained = secants.fit(count, ridge)

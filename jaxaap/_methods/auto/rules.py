@@ -5,24 +5,24 @@ one is plain iteration. Every number that shapes a step is a power of two, which
 derivatives through the steps exact though the rules are not differentiated.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxaap._blocks.safeguard import GROWTH
-from jaxaap._linalg.vectors import normaliser, power_of_two, select
+from jaxaap._linalg.vectors import normaliser, power_of_two
+from jaxaap._methods.auto.control import (
+    CLIPPED,
+    EXTRAPOLATED,
+    PLAIN,
+    Control,
+    Mix,
+    Trial,
+)
 from jaxaap._tracing.scalars import where
 
-# The move that leads to a point. An extrapolation is a mix or a step forward, and is
-# `CLIPPED` if the trust region has cut it short. `RESTART` asks for a new `START`.
-RESTART, START, PLAIN, EXTRAPOLATED, CLIPPED = map(np.int32, range(5))
-
-_RADIUS, _CAUTIOUS_RADIUS = 32, 2
-_PERIOD, _PROMISING = 2, 0.1
+_PROMISING = 0.1
 # A record is at most this share of the one before.
-_RECORD = 0.95
+RECORD = 0.95
 # The turns without a record before the radius shrinks, strides end, and it restarts.
 _GRACE, _LULL, _PATIENCE = 6, 16, 200
 _RUNAWAY = 1e12
@@ -30,107 +30,6 @@ _DISTRUST = 1e-3
 _LEAST_RELAXATION = 2.0**-100
 # A residual below this, in units of eps * norm(x), may be mere rounding.
 ROUNDING, _FAINT = 8, 256
-
-
-class Control(NamedTuple):
-    """All that the rules remember."""
-
-    move: Array
-    length: Array
-    """How far that move went. Once its point is known: the residual's time scale."""
-    predicted: Array
-    """The share of the residual that the move was to leave."""
-    num_steps: Array
-    """The steps since the last extrapolation, rejection or start."""
-    turns_negative: Array
-    """Whether the move took a positive state below zero."""
-    miss: Array
-    """How far the last mix was off its prediction."""
-    has_helped: Array
-    """Whether the last move was plain, or else lowered the residual."""
-    trust_radius: Array
-    has_overshot: Array
-    """Whether the radius has shrunk since the last record."""
-    relaxation: Array
-    """The w of a plain step, x + w f."""
-    first_norm: Array
-    peak: Array
-    record: Array
-    num_idle: Array
-    """The turns since that record."""
-    num_restarts: Array
-
-    @classmethod
-    def start(cls, dtype: jnp.dtype) -> "Control":
-        count, number = jnp.int32, lambda value: jnp.asarray(value, dtype)
-        return cls(
-            move=count(START),
-            length=number(1),
-            predicted=number(1),
-            num_steps=count(1),
-            turns_negative=jnp.array(False),
-            miss=number(0),
-            has_helped=jnp.array(True),
-            trust_radius=number(_RADIUS),
-            has_overshot=jnp.array(False),
-            relaxation=number(1),
-            first_norm=number(0),
-            peak=number(0),
-            record=number(jnp.finfo(dtype).max),
-            num_idle=count(0),
-            num_restarts=count(0),
-        )
-
-
-class Trial(NamedTuple):
-    """What a new point shows, beside the one that it came from."""
-
-    norm: Array
-    last_norm: Array
-    change: Array
-    """The norm of the difference between the two residuals."""
-    noise: Array
-    """Eps times the norm of x."""
-    last_noise: Array
-    travel: Array
-    """How much the norm of x has changed."""
-    stride: Array
-
-
-class Mix(NamedTuple):
-    """What is known of a mix before it is taken."""
-
-    left: Array
-    """The share of the residual that it should leave."""
-    suffices: Array
-    """Whether that would end the solve."""
-    length: Array
-    repels: Array
-    """Whether it aims at a point that repels."""
-    turns_negative: Array
-    is_resolved: Array
-    """Whether the residual is above rounding, so that directions mean something."""
-
-
-class Verdict(NamedTuple):
-    """What the rules find of a new point."""
-
-    is_bad_extrapolation: Array
-    widens: Array
-    overshoots: Array
-    is_bad_plain_step: Array
-    lengthens: Array
-    is_record: Array
-    is_peak: Array
-    has_arrived: Array
-    is_lost: Array
-    goes_back: Array
-    is_best: Array
-    voids_pairs: Array
-
-    @property
-    def is_rejected(self) -> Array:
-        return self.is_bad_extrapolation | self.is_bad_plain_step
 
 
 # The trust region
@@ -172,7 +71,7 @@ def overshoots(control: Control, trial: Trial) -> Array:
     The radius then stays narrow until the next record. That rules out cycles, and
     leaves plain iteration as the worst case.
     """
-    is_vain = (control.num_idle >= _GRACE) & (trial.norm >= _RECORD * trial.last_norm)
+    is_vain = (control.num_idle >= _GRACE) & (trial.norm >= RECORD * trial.last_norm)
     return (control.move >= EXTRAPOLATED) & is_vain & (trial.change > trial.last_norm)
 
 
@@ -230,83 +129,6 @@ def has_run_away(control: Control) -> Array:
     return control.peak * (1 / _RUNAWAY) > control.first_norm
 
 
-def restarted(control: Control) -> Control:
-    """Try again: with short steps, then with no preference, and then relaxed."""
-    count, radius = control.num_restarts, jnp.full_like(control.peak, _RADIUS)
-    return control._replace(
-        trust_radius=where(count == 0, _CAUTIOUS_RADIUS, radius),
-        has_overshot=jnp.array(False),
-        relaxation=where(count >= 2, control.relaxation / 4, control.relaxation),
-        num_steps=jnp.zeros_like(count),
-        num_idle=jnp.zeros_like(count),
-        num_restarts=count + 1,
-    )
-
-
-# Taking note of a point
-
-
-def judge(control: Control, trial: Trial) -> Verdict:
-    norm, is_finite = trial.norm, jnp.isfinite(trial.norm)
-    is_start, is_plain = control.move == START, control.move == PLAIN
-    is_bad = has_grown(trial) | has_leapt(control, trial)
-    is_bad = (control.move >= EXTRAPOLATED) & (is_bad | has_left_domain(control, trial))
-    is_bad_plain_step = is_plain & (swings_back(trial) | ~is_finite)
-    lengthens = is_plain & is_timid(control, trial)
-    is_kept = is_finite & ~is_bad & ~is_bad_plain_step
-    is_record = (norm < _RECORD * control.record) & (trial.noise < control.record)
-    is_peak = is_start | (control.first_norm == 0) | is_new_peak(control, trial)
-    is_lost = ~is_start & (is_idle(control) | has_run_away(control))
-    # A solve that only drifts goes on from where it is, since it may yet arrive.
-    is_near = jnp.maximum(norm, 4 * trial.noise) <= 4 * control.record
-    return Verdict(
-        is_bad_extrapolation=is_bad,
-        widens=widens(control, trial),
-        overshoots=overshoots(control, trial),
-        is_bad_plain_step=is_bad_plain_step,
-        lengthens=lengthens,
-        is_record=is_kept & (is_record | is_peak),
-        is_peak=is_kept & is_peak,
-        has_arrived=has_arrived(control, trial),
-        is_lost=is_lost,
-        goes_back=is_lost & (has_run_away(control) | ~is_near),
-        is_best=is_start | (is_kept & is_record & (norm < control.first_norm)),
-        voids_pairs=is_start | ~is_kept | lengthens | is_lost,
-    )
-
-
-def update(control: Control, trial: Trial, verdict: Verdict) -> Control:
-    radius = where(verdict.widens, 4 * control.trust_radius, control.trust_radius)
-    radius = where(verdict.overshoots, jnp.maximum(control.trust_radius / 2, 1), radius)
-    relaxation = control.relaxation
-    relaxation = where(verdict.lengthens, jnp.minimum(4 * relaxation, 1), relaxation)
-    shorter = cancelling_share(trial) * control.relaxation
-    miss = trial.norm / trial.last_norm - control.predicted
-    miss = where(miss > 0, jnp.minimum(miss, 1), 0)
-    level = jnp.maximum(trial.norm, ROUNDING * trial.noise)
-    is_first = (control.move == START) | (control.first_norm == 0)
-    starts_anew = verdict.is_rejected | (control.move == START)
-    control = control._replace(
-        move=where(verdict.goes_back, RESTART, control.move),
-        length=(control.length + trial.stride - 1) * (trial.last_norm / trial.change),
-        num_steps=where(starts_anew, 0, control.num_steps + trial.stride.astype("i4")),
-        miss=where(control.predicted < 1, miss, control.miss),
-        has_helped=(control.move == PLAIN) | (trial.norm < trial.last_norm),
-        trust_radius=where(
-            verdict.is_bad_extrapolation, shorter_radius(control), radius
-        ),
-        has_overshot=(control.has_overshot | verdict.overshoots) & ~verdict.is_record,
-        relaxation=where(verdict.is_bad_plain_step, shorter, relaxation),
-        first_norm=where(is_first & verdict.is_peak, level, control.first_norm),
-        peak=where(verdict.is_peak, level, control.peak),
-        record=where(verdict.is_record, trial.norm, control.record),
-        num_idle=where(
-            verdict.is_record | verdict.has_arrived, 0, control.num_idle + 1
-        ),
-    )
-    return select(verdict.is_lost, restarted(control), control)
-
-
 # Choosing the next move
 
 
@@ -356,34 +178,3 @@ def sees_saddle(step: tuple[Array, Array], last_move: tuple[Array, Array]) -> Ar
 def is_steady(mix: Mix) -> Array:
     """On a plateau the residual does not change, so there is no pair to mix."""
     return mix.left >= 1
-
-
-def goes_forward(control: Control, mix: Mix, stable: bool | None) -> Array:
-    """Follow the residual away from a point that repels, or if there is no pair."""
-    prefers_stable = control.num_restarts < 2 if stable is None else stable
-    repels = prefers_stable & mix.repels
-    return mix.is_resolved & (repels | is_steady(mix))
-
-
-# The fields that `choose` sets.
-CHOICES = ("move", "length", "predicted", "num_steps", "turns_negative")
-
-
-def choose(control: Control, mix: Mix, stable: bool | None) -> tuple[Control, Array]:
-    """Set the next move. Also return the share of the mix in it, which may be zero."""
-    is_due = control.num_steps >= _PERIOD
-    is_due |= (control.num_steps > 0) & is_promising(control, mix)
-    is_forward = is_due & goes_forward(control, mix, stable)
-    mixes = is_due & ~is_forward & (mix.left < 1)
-    time_scale = where(control.length > 1, control.length, 1)
-    wanted, radius = where(is_forward, time_scale, mix.length), control.trust_radius
-    share = where(wanted > radius, power_of_two(radius / wanted), 1)
-    steps = where(is_forward, power_of_two(jnp.minimum(wanted, radius)), 1)
-    share, kind = where(mixes, share, 0), where(wanted > radius, CLIPPED, EXTRAPOLATED)
-    return control._replace(
-        move=where(mixes | is_forward, kind, PLAIN),
-        length=where(mixes, share * wanted, steps),
-        predicted=where(mixes, 1 - share * (1 - mix.left), 1),
-        num_steps=where(is_due, 0, control.num_steps),
-        turns_negative=mixes & mix.turns_negative,
-    ), share
