@@ -14,7 +14,6 @@ from jaxaap._drivers.mixer import mixer_init, mixer_update
 from jaxaap._drivers.momentum import momenta, with_momenta
 from jaxaap._methods.base import Method
 from jaxaap._methods.picard import Picard
-from jaxaap._tracing import barriers
 
 
 class AccelerateState(NamedTuple):
@@ -93,8 +92,6 @@ def accelerate(
             # Where the loss is not finite a search stands still, as at a solution.
             is_valid = jnp.isfinite(extra_args["value"])
             image = jax.tree.map(lambda u: jnp.where(is_valid, u, jnp.nan), image)
-            # It is compared with the target, and a second computation may round apart.
-            image = barriers.stored(image)
         (target, mixed), mixer = mixer_update(method, point, image, state.mixer)
         if jax.tree.leaves(inner_state):
             # The safeguard takes back the point, but not a NaN in the optimizer.
@@ -102,7 +99,8 @@ def accelerate(
             inner_state = optax.tree.where(backed_off, state.inner_state, inner_state)
         if searches:
             # It has kept the loss and gradient of its own next point.
-            inner_state = forget_value(inner_state, ~_all(jnp.equal, target, image[0]))
+            has_stayed = _all(_is_same_step, target, image[0], point[0])
+            inner_state = forget_value(inner_state, ~has_stayed)
         updates = optax.tree.sub(target, params)
         return updates, AccelerateState(with_momenta(inner_state, mixed), mixer)
 
@@ -111,6 +109,12 @@ def accelerate(
 
 def _point(params: optax.Params, inner_state: optax.OptState) -> tuple:
     return jax.tree.map(jnp.asarray, params), momenta(inner_state)
+
+
+def _is_same_step(target: Array, image: Array, start: Array) -> Array:
+    """XLA may compute the image twice, and the two may round apart."""
+    rounding = jnp.finfo(target.dtype).eps * (abs(image) + abs(start))
+    return abs(target - image) <= rounding
 
 
 def _all(test: Callable[..., Array], *trees: optax.Params) -> Array:

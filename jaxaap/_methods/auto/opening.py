@@ -13,8 +13,8 @@ from jaxaap._tracing.scalars import where
 
 # Two steps show a rate, also where the map swings.
 _FIRST_STRIDE, _LONGEST_STRIDE = 2, 16
-# A smaller budget cannot spare those, and a part of any is kept for mixing.
-_LEAST_BUDGET, _RESERVE = 16, 1 / 4
+# Those come out of a budget beyond this, and a part of any is kept for mixing.
+_LEAST_BUDGET, _RESERVE = 20, 1 / 4
 
 
 @settings
@@ -65,5 +65,5 @@ class Opening(Method):
         # A rate tends to worsen, so aim a little beyond.
         stride = jnp.clip(1.1 * needed + 1, 1, jnp.minimum(room, _LONGEST_STRIDE))
         stride = where(is_on_course & (room >= 1), stride, 0).astype(jnp.int32)
-        first = where(total >= _LEAST_BUDGET, _FIRST_STRIDE, 0).astype(jnp.int32)
+        first = jnp.clip(total - _LEAST_BUDGET, 0, _FIRST_STRIDE).astype(jnp.int32)
         return where(jnp.isnan(last), first, stride), False
