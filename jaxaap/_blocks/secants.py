@@ -21,7 +21,7 @@ from jaxaap._tracing.scalars import together, where
 # The rounding in a matrix of cosines, in units of eps.
 _RIDGE = 8
 # In a deeper window, it pays to skip the slots that are still empty.
-_SHALLOW = 8
+_SHALLOW = 12
 
 
 class Arrival(NamedTuple):

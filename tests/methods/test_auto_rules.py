@@ -1,4 +1,4 @@
-"""Each rule of `Auto`, by an input that is solved with it and not without."""
+"""Each rule of `Auto`, by an input that is solved in good time with it, and not without."""
 
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ class Family(NamedTuple):
     starts: np.ndarray
     answer: Any
     """What the absolute values of a right fixed point are."""
-    max_evals: int = 2000
+    most_evals: int = 2000
     goal: str = "time"
     args: tuple = ()
 
@@ -49,10 +49,12 @@ def uniform(low, high, shape):
 
 WELLS, POINTS = np.array([1, 1, 0, 0]), np.arange(1, 401)
 FAMILIES = {
-    "logarithm": Family(lambda x: x - 0.01 * jnp.log(x), np.geomspace(2, 1e3, 20), 1),
+    "logarithm": Family(
+        lambda x: x - 0.01 * jnp.log(x), np.geomspace(2, 1e3, 20), 1, 300
+    ),
     "saturating": Family(lambda x: x - jnp.tanh(x - 1), np.geomspace(30, 1e5, 20), 1),
     "exponential": Family(
-        lambda x: 20 - jnp.exp(x), np.linspace(-20, 8, 20), 2.842439, 100
+        lambda x: 20 - jnp.exp(x), np.linspace(-20, 8, 20), 2.842439, 150
     ),
     "repelling": Family(
         lambda x: 2 * x + jnp.sin(x - 1) / 2 - 1, np.linspace(-3, 3, 20), 1, 200
@@ -91,7 +93,7 @@ NEEDS = {
     "has_grown": "logarithm",
     "has_leapt": "plateau",
     "has_left_domain": "ranking",
-    "widens": "plateau",
+    "widens": "logarithm",
     "overshoots": "saturating",
     "swings_back": "exponential",
     "is_timid": "cubic",
@@ -125,7 +127,7 @@ def solver(name):
                 patch.setattr(rules, rule, switchable(i, getattr(rules, rule)))
             # The cache of programs does not see the rules.
             patch.setattr("jaxaap._tracing.cache.is_uncached", lambda: True)
-            return jaxaap.solve(family.g, x0, args, method, max_evals=family.max_evals)
+            return jaxaap.solve(family.g, x0, args, method)
 
     return jax.jit(solve)
 
@@ -137,7 +139,8 @@ def failures(name, without=None):
     values = abs(np.array([solution.value for solution in solutions]))
     is_right = np.isclose(values, family.answer, rtol=0.01, atol=1e-6)
     is_right = is_right.reshape(len(values), -1).all(1)
-    return sum(~is_right | [not solution.success for solution in solutions])
+    is_prompt = [s.success and s.num_evals <= family.most_evals for s in solutions]
+    return sum(~(is_right & is_prompt))
 
 
 @pytest.mark.slow

@@ -15,6 +15,8 @@ from jaxaap._tracing.scalars import where
 _FIRST_STRIDE, _LONGEST_STRIDE = 2, 16
 # Those come out of a budget beyond this, and a part of any is kept for mixing.
 _LEAST_BUDGET, _RESERVE = 20, 1 / 4
+# The most of it that is staked on one estimate of the rate.
+_STAKE = 1 / 10
 
 
 @settings
@@ -63,7 +65,8 @@ class Opening(Method):
         room = jnp.minimum((1 - _RESERVE) * total, 2 * self.horizon) - spent
         is_on_course = (norm < last) & (needed <= jnp.minimum(room, self.horizon))
         # A rate tends to worsen, so aim a little beyond.
-        stride = jnp.clip(1.1 * needed + 1, 1, jnp.minimum(room, _LONGEST_STRIDE))
+        longest = jnp.minimum(jnp.minimum(room, total * _STAKE), _LONGEST_STRIDE)
+        stride = jnp.clip(1.1 * needed + 1, 1, longest)
         stride = where(is_on_course & (room >= 1), stride, 0).astype(jnp.int32)
         first = jnp.clip(total - _LEAST_BUDGET, 0, _FIRST_STRIDE).astype(jnp.int32)
         return where(jnp.isnan(last), first, stride), False

@@ -36,13 +36,15 @@ _TURN = (500.0, 12.0)
 # A map is costly if a turn is below the first share of it, and dwarfs it at the second.
 _COSTLY, _DWARFED = 0.3, 0.1
 # The pairs kept for each kind of map: on a small state, and on a large one.
-_DEPTHS = {"cheap": (6, 4), "costly": (12, 12), "dwarfs": (24, 12), "any": (64, 40)}
+_DEPTHS = {"cheap": (12, 6), "costly": (12, 12), "dwarfs": (24, 12), "any": (64, 40)}
 _LARGE = 2**15
 # Up to so many unknowns the window spans the space, and so solves any linear map.
 _FEW = 24
 _SHORT_STRIDE, _LONGEST_STRIDE = 4, 8
 # Mixing costs about as much as so many strides, even on an easy map.
 _HORIZON = 10
+# With this, no stride is made in a budget below 200.
+_RESERVE = 168
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,8 @@ class Plan:
     """Open with plain steps, unless they need more than so many."""
 
     def stride_within(self, budget: Budget) -> Array:
-        """Untested steps leave half of the budget to those that save evaluations."""
-        room = budget.total - 2 * budget.spent
+        """Untested steps leave over half of the budget to those that save evaluations."""
+        room = budget.total - 2 * budget.spent - _RESERVE
         return jnp.minimum(jnp.maximum((room >> 5) << 1, 1), self.stride)
 
 
@@ -84,7 +86,7 @@ def plan_solve(x: Vector, goal: str, work: Counter[str]) -> Plan:
     # A few pairs that span the space converge in a few turns, whatever the stride.
     if unknowns <= 3:
         stride, horizon = min(stride, _SHORT_STRIDE), horizon // 4
-    return Plan(spanning or fitting("cheap"), stride, horizon)
+    return Plan(max(spanning, fitting("cheap")), stride, horizon)
 
 
 def _stride(share: float) -> int:

@@ -8,7 +8,7 @@ from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules
-from jaxaap._methods.auto.control import Control, Mix
+from jaxaap._methods.auto.control import PLAIN, Control, Mix
 from jaxaap._methods.base import Context
 from jaxaap._tracing.scalars import where
 
@@ -47,13 +47,18 @@ def propose(
     length = vectors.safe_sqrt(2 * advance - 1 + per_step * (per_step * products[1]))
     repels = rules.opposes(advance)
     if seeks_saddle:
-        # The last move is its change of the image, less w times that of the residual.
-        repels |= (scale > 0) & rules.sees_saddle(
-            (advance, cosine - per_step * scale * products[2]),
-            (
-                scale * per_speed * products[4] - control.relaxation * cosine,
-                scale * scale * products[3] - control.relaxation,
-            ),
+        # After a mix, the pair is a chord that may show a saddle where there is none.
+        repels |= (
+            (scale > 0)
+            & (control.move == PLAIN)
+            & rules.sees_saddle(
+                (advance, cosine - per_step * scale * products[2]),
+                (
+                    # The move is its change of the image, less w times the residual's.
+                    scale * per_speed * products[4] - control.relaxation * cosine,
+                    scale * scale * products[3] - control.relaxation,
+                ),
+            )
         )
     mix = Mix(
         left=left,
