@@ -1,4 +1,4 @@
-"""Each rule of `Auto`, by an input that is solved in good time with it, and not without."""
+"""Each rule of `Auto`, by an input that needs it to be solved in good time."""
 
 from functools import cache, partial
 from typing import Any, NamedTuple

@@ -57,7 +57,7 @@ class Plan:
     """Open with plain steps, unless they need more than so many."""
 
     def stride_within(self, budget: Budget) -> Array:
-        """Untested steps leave over half of the budget to those that save evaluations."""
+        """Untested steps leave half of the budget to those that save evaluations."""
         room = budget.total - 2 * budget.spent - _RESERVE
         return jnp.minimum(jnp.maximum((room >> 5) << 1, 1), self.stride)
 
