@@ -47,7 +47,7 @@ def uniform(low, high, shape):
     return np.random.default_rng(0).uniform(low, high, shape)
 
 
-WELLS, POINTS = np.array([1, 1, 0, 0]), np.arange(1, 401)
+WELLS, POINTS = np.array([1, 1, 0, 0]), np.arange(1, 501)
 FAMILIES = {
     "logarithm": Family(
         lambda x: x - 0.01 * jnp.log(x), np.geomspace(2, 1e3, 20), 1, 300
@@ -85,7 +85,7 @@ FAMILIES = {
     "cosine": Family(jnp.cos, np.linspace(0, 1.5, 20), 0.739085, 9, "evaluations"),
     "hopf": Family(hopf, uniform(-2, 2, (10, 2)), 0),
     "jacobi": Family(
-        jacobi, np.float32(uniform(0, 1, (8, 400))), POINTS * (401 - POINTS) / 2
+        jacobi, np.float32(uniform(0, 1, (8, 500))), POINTS * (501 - POINTS) / 2
     ),
 }
 # Each rule, and a family that needs it.
