@@ -151,7 +151,7 @@ def test_auto_ends_at_a_minimum_from_beside_a_saddle(momentum):
     descend = jax.jit(jax.vmap(lambda x: last(optimizer, x, 100, wells)))
     ends = descend(dict(zip("ab", starts, strict=True)))
     # The optimizer alone is not within 0.01 of a minimum by then.
-    assert_same({"a": abs(ends["a"]), "b": ends["b"]}, {"a": 1, "b": 0})
+    assert max(abs(abs(ends["a"]) - 1).max(), abs(ends["b"]).max()) < 1e-7
 
 
 def test_plain_iteration_leaves_adam_as_it_is():
