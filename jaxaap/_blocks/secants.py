@@ -76,7 +76,7 @@ class Secants(NamedTuple):
         images = rings.push(self.images, count, vectors.stack([scaled(image_change)]))
 
         products, overlaps = vectors.projections(residuals, [change, residual])
-        square = rings.row(products, rings.newest(len(products), count + 1))
+        square = vectors.at(products, rings.newest(len(products), count + 1))
         length = vectors.safe_sqrt(square)
         scale, per_norm, length = together(
             (
@@ -127,7 +127,7 @@ class Secants(NamedTuple):
         """Return the last pair's two differences, its scale and its overlap."""
         slot = rings.newest(len(self.scales), count)
         rows = self.images, self.residuals, self.scales, self.overlaps
-        return jax.tree.map(lambda ring: rings.row(ring, slot), rows)
+        return jax.tree.map(lambda ring: vectors.at(ring, slot), rows)
 
     def combine(self, weights: Array) -> Vector:
         """Return the weighted sum of the differences of the image."""

@@ -76,8 +76,8 @@ def with_zero_weights(x: Vector, gx: Vector) -> Vector:
 
 def plain_steps(g: Map, x: Vector, stride: Array | int) -> Vector:
     """Make all but the last step of a stride. Under `vmap` each member has its own."""
-    if isinstance(stride, int):
-        return lax.fori_loop(1, stride, lambda _, x: g(x)[0], x) if stride > 1 else x
+    if isinstance(stride, int) and stride == 1:
+        return x
     step = lambda i, x: vectors.select(i < stride, g(x)[0], x)
     is_large = any(not isinstance(u.size, int) or u.size > _LARGE for u in x)
     most = batch_max(stride)

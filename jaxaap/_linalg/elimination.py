@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._linalg.vectors import at
 from jaxaap._tracing.barriers import stored
 
 _FEW = 8
@@ -31,11 +32,6 @@ def _eliminate(system: Array, first: Any) -> Array:
     """Run Gauss-Jordan elimination on [matrix, rhs], which has its batch axes last."""
     size = len(system)
     positions = np.arange(size, dtype=np.int32).reshape(size, *[1] * (system.ndim - 1))
-
-    def at(array: Array, j: Array, axis: int = 0) -> Array:
-        return lax.dynamic_index_in_dim(
-            array, j, axis, keepdims=False, allow_negative_indices=False
-        )
 
     def clear_column(j: Array, system: Array) -> Array:
         row, column = at(system, j), at(system, j, axis=1)

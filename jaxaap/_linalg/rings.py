@@ -35,12 +35,6 @@ def newest(size: int, count: Array) -> Array:
     return size - 1 - _position(count - 1, size)
 
 
-def row(ring: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(
-        ring, index, keepdims=False, allow_negative_indices=False
-    )
-
-
 def by_age(values: Array, count: Array) -> Array:
     """Take a value for each row from the ring's order to newest first."""
     return _rotate(values, len(values) - _position(count, len(values)))

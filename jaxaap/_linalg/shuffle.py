@@ -107,8 +107,8 @@ def _eliminate(tableau: Array, thresholds: Thresholds) -> tuple[Array, Array]:
     def clear_column(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tableau, is_pending = state
         i, j = _place_of_largest(tableau[:, :size], is_pending)
-        row, column = _take(tableau, i, 0), _take(tableau, j, 1)
-        pivot = _take(row, j, 0)
+        row, column = vectors.at(tableau, i, 0), vectors.at(tableau, j, 1)
+        pivot = vectors.at(row, j, 0)
         vanishes = abs(pivot) <= thresholds.pivot
         if thresholds.negligible is not None:
             rest = jnp.where(is_pending, abs(tableau[:, -1]), 0).max()
@@ -131,9 +131,3 @@ def _place_of_largest(matrix: Array, in_rows: Array) -> tuple[Array, Array]:
     keys = abs(matrix).astype(jnp.float32).view(jnp.int32) & -(4**bits)
     largest = jnp.where(in_rows[:, None], keys | (rows << bits | columns), 0).max()
     return largest >> bits & 2**bits - 1, largest & 2**bits - 1
-
-
-def _take(array: Array, index: Array, axis: int) -> Array:
-    return lax.dynamic_index_in_dim(
-        array, index, axis, keepdims=False, allow_negative_indices=False
-    )

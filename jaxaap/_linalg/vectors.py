@@ -58,6 +58,13 @@ def take(stack: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], stack)
 
 
+def at(array: Array, index: Array, axis: int = 0) -> Array:
+    """Index one axis by a traced number that is known not to be negative."""
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
 def stack(trees: Sequence[Tree]) -> Tree:
     # `jnp.stack` fails under `vmap` over an explicitly sharded axis.
     return jax.tree.map(lambda *rows: jnp.concatenate([u[None] for u in rows]), *trees)
