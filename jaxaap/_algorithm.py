@@ -16,7 +16,7 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._tracing.cache import compiled
 from jaxaap._tracing.export import exportable
-from jaxaap._tracing.functions import hoist_map
+from jaxaap._tracing.functions import unrolled_map
 from jaxaap._tracing.meshes import on_mesh_of
 
 
@@ -98,15 +98,14 @@ def picard_sweep(
     check_map(g, args)
     check_size(m, "m")
     x = as_floating(x, "x")
-    return _picard_sweep(trace_g(g, x, args, name="x").g, x, int(m))
+    return compiled(_picard_sweep)(trace_g(g, x, args, name="x").g, x, int(m))
 
 
-@compiled
 def _picard_sweep(g: Callable[[PyTree], tuple], x: PyTree, m: int) -> Sweep:
-    pure, constants, x = hoist_map(g, x)
+    g, x = unrolled_map(g, x)
 
     def picard_step(x: PyTree, _: None) -> tuple[PyTree, Sweep]:
-        gx, _ = pure(constants, x)
+        gx, _ = g(x)
         return gx, Sweep(x, jax.tree.map(jnp.subtract, gx, x))
 
     return lax.scan(picard_step, x, length=m + 1)[1]

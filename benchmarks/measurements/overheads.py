@@ -107,6 +107,18 @@ def _mixer(options: Options) -> Iterator[Figure]:
     yield f"{what}: compilations for a new size", events.count(_COMPILED), 2
 
 
+def _eager_call(options: Options) -> Iterator[Figure]:
+    weights, start = jnp.eye(8) / 2, jnp.zeros(8)
+
+    def call() -> Any:
+        g = lambda x: jnp.tanh(weights @ x + 1)
+        return jaxaap.solve(g, start).value.block_until_ready()
+
+    call()  # To compile.
+    seconds = timing.race({"call": call}, options.rounds)["call"]
+    yield "Milliseconds for an eager `solve` of a new small `lambda`", 1e3 * seconds, 5
+
+
 def _set_devices(count: int) -> None:
     jax.config.update("jax_num_cpu_devices", count)
 
@@ -146,6 +158,7 @@ _MEASURES = {
     "costly": _costly_map,
     "options": _budget_and_stop,
     "mixer": _mixer,
+    "eager": _eager_call,
     "devices": _idle_device,
 }
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point
+from jaxaap._linalg import vectors
 
 GROWTH = 20.0
 # The share of the allowed growth that is left after each step without a record.
@@ -62,6 +63,6 @@ def renew_allowance(growth: Array, record: Array, norm: Array) -> tuple[Array, A
     is_record = norm < _RECORD * record
     # An allowance that has run out is earned back by halving the residual.
     earned = jnp.maximum(growth, 1) * record
-    restored = jnp.where(earned >= 2 * norm, GROWTH, earned / norm)
+    restored = jnp.where(earned >= 2 * norm, GROWTH, vectors.ratio(earned, norm))
     growth = jnp.where(is_record, restored, _DECAY * growth)
     return growth, jnp.where(is_record, norm, record)

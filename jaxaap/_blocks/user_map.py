@@ -17,7 +17,7 @@ class TracedMap(NamedTuple):
     """A map, and examples to trace the user's other functions on."""
 
     g: Callable[[PyTree], tuple[PyTree, PyTree]]
-    """A pytree. It returns the image, which has the types of x, and the aux."""
+    """In a `compiled` driver it returns the image, with the types of x, and the aux."""
     x: PyTree
     aux: PyTree
 
@@ -26,7 +26,7 @@ def trace_g(
     g: Any, x: PyTree, args: tuple, has_aux: bool = False, name: str = "x0"
 ) -> TracedMap:
     """Trace `g(x, *args)` and check what it returns. `name` is what errors call x."""
-    trace = partial(trace_with_shapes, _evaluate, (bool(has_aux), name), g, args=args)
+    trace = partial(trace_with_shapes, partial(_evaluate, has_aux, name), g, args=args)
     program, shapes = trace((x,))
     if shapes is None:
         return TracedMap(program, x, None)
@@ -42,16 +42,14 @@ def trace_objective(objective: Any, x: PyTree, args: tuple) -> Any:
     check_optional_function(objective, "objective")
     if objective is None:
         return None
-    return trace_with_shapes(_objective_value, (), objective, (x,), args)[0]
+    return trace_with_shapes(_objective_value, objective, (x,), args)[0]
 
 
 def trace_stop(stop: Any, traced: TracedMap) -> Any:
     check_optional_function(stop, "stop", "x, its residual and its aux")
     if stop is None:
         return None
-    return trace_with_shapes(_verdict, (), stop, (traced.x, traced.x, traced.aux), ())[
-        0
-    ]
+    return trace_with_shapes(_verdict, stop, (traced.x, traced.x, traced.aux), ())[0]
 
 
 def _objective_value(objective: Any, *inputs: Any) -> jax.Array:

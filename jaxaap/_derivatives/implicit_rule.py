@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ def attach_derivatives(
 
     @jax.custom_jvp
     def fixed_point(parameters: list, start: Any, result: Result, _: Any) -> Result:
-        return result
+        return _unless_differentiated(result, (parameters, start))
 
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
         parameters, start, _, get_adjoint = primals
@@ -74,6 +74,23 @@ def attach_derivatives(
     fixed_point.defjvp(rule, symbolic_zeros=True)
     is_conserved = getattr(get_adjoint(), "conserved", False)
     return fixed_point(parameters, start if is_conserved else None, result, get_adjoint)
+
+
+@jax.custom_vjp
+def _unless_differentiated(result: Result, inputs: Any) -> Result:
+    """Where JAX drops the implicit rule, the derivative would be zero in silence."""
+    return result
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        f"JAX {jax.__version__} has dropped the derivative rule of a solve, as 0.10 "
+        "does in a second derivative through scan. Use JAX 0.12, or take the inner "
+        "derivative in forward mode, as in jax.jacrev(jax.jacfwd(f))."
+    )
+
+
+_unless_differentiated.defvjp(_refuse, _refuse)
 
 
 def _zeroing_infinite(x: Vector) -> Callable[[Vector], Vector]:

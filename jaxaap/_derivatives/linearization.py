@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import primitives
 
-from jaxaap._derivatives.extrema import with_sound_extrema
 from jaxaap._tracing.closures import equations, hoist_closure
+from jaxaap._tracing.extrema import with_sound_extrema
 from jaxaap._tracing.linear_solves import (
     Linear,
     custom_solve,

@@ -111,7 +111,7 @@ def find_root(
         throw=throw,
         progress=progress,
     )
-    return report_failure(_find_root(request), throw, explain_root)
+    return report_failure(compiled(_find_root, 2)(request), throw, explain_root)
 
 
 def _with_default_method(adjoint: Adjoint | None, x0: PyTree) -> Adjoint:
@@ -130,7 +130,6 @@ def _with_default_method(adjoint: Adjoint | None, x0: PyTree) -> Adjoint:
     return adjoint
 
 
-@compiled
 def _find_root(request: Request) -> Solution:
     task = Task.of(request)
     with on_mesh_of(task.start):

@@ -17,13 +17,14 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.request import own_order
 from jaxaap._loop.stepper import Stepper
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
 from jaxaap._tracing.cache import compiled
 from jaxaap._tracing.closures import repeat
 from jaxaap._tracing.export import exportable
-from jaxaap._tracing.functions import hoist_map, trace_function
+from jaxaap._tracing.functions import trace_function, unrolled_map
 from jaxaap._tracing.meshes import may_be_sharded, on_mesh_of, varying_like
 from jaxaap._tracing.schedules import trace_settings
 
@@ -91,10 +92,10 @@ def iterate(
     traced = trace_g(g, x0, args)
     project, record = (trace_function(f, traced.x) for f in (project, record))
     functions = (project, record, trace_objective(objective, traced.x, args))
-    return _iterate(traced.g, x0, trace_settings(method), int(num_steps), *functions)
+    run = compiled(_iterate, own_order(method))
+    return run(traced.g, x0, trace_settings(method), int(num_steps), *functions)
 
 
-@compiled
 def _iterate(
     g: Callable[[PyTree], tuple[PyTree, None]],
     x0: PyTree,
@@ -112,8 +113,7 @@ def _iterate(
         tree = space.to_tree(x)
         return space.to_vector(g(tree)[0]), None if record is None else record(tree)
 
-    pure, constants, start = hoist_map(evaluate, space.to_vector(x0), get_method)
-    traced_g = lambda x: pure(constants, x)
+    traced_g, start = unrolled_map(evaluate, space.to_vector(x0), get_method)
 
     def turn(carry: Any, _: None) -> tuple[Any, Any]:
         x, state, origin = carry

@@ -6,15 +6,13 @@ from jax.typing import ArrayLike
 
 from jaxaap._derivatives.adjoints import Adjoint
 from jaxaap._linalg.space import PyTree
-from jaxaap._loop.request import Request, Task, make_request
+from jaxaap._loop.request import Request, Task, make_request, own_order
 from jaxaap._loop.run import run_to_tolerance
 from jaxaap._loop.status import Solution, report_failure
 from jaxaap._loop.stopping import MAX_EVALS
 from jaxaap._methods.base import Method
 from jaxaap._tracing.barriers import opaque
 from jaxaap._tracing.cache import compiled
-from jaxaap._tracing.closures import detached
-from jaxaap._tracing.meshes import on_mesh_of
 
 
 def solve(
@@ -92,17 +90,15 @@ def solve(
         throw=throw,
         progress=progress,
     )
-    return report_failure(_solve(request), throw)
+    order = own_order(method, adjoint)
+    return report_failure(compiled(_solve, order)(request), throw)
 
 
-@compiled
 def _solve(request: Request) -> Solution:
     task = Task.of(request)
+    return task.deliver(task.found_by(_run))
 
-    def run() -> Solution:
-        problem = (task.g, opaque(task.start), task.stepper, request.criteria)
-        return run_to_tolerance(*problem, request.progress, stop=task.stop)
 
-    with on_mesh_of(task.start):
-        solution = detached(run)
-    return task.deliver(solution)
+def _run(task: Task) -> Solution:
+    problem = (task.g, opaque(task.start), task.stepper, task.criteria)
+    return run_to_tolerance(*problem, task.request.progress, stop=task.stop)

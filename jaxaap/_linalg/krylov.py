@@ -60,8 +60,13 @@ def gmres_cycle(matrix: Operator, rhs: Vector, m: int, noise: Array) -> Vector:
 
 def _solve(matrix: Operator, rhs: Vector, m: int) -> Vector:
     # JAX's GMRES cannot be traced on an explicit mesh, nor under `shard_map`.
-    solve = _solve_by_jax if typed_mesh(rhs) is None else _solve_by_arnoldi
-    p = solve(matrix, rhs, m)
+    if typed_mesh(rhs) is not None:
+        return _finite(_solve_by_arnoldi(matrix, rhs, m))
+    # It divides by zero on a breakdown, which `checkify` does not see in here.
+    return forward_only(lambda b: _finite(_solve_by_jax(matrix, b, m)))(rhs)
+
+
+def _finite(p: Vector) -> Vector:
     is_finite = jnp.isfinite(vectors.norm(p))
     return [jnp.where(is_finite, leaf, 0) for leaf in p]
 

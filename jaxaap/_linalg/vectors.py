@@ -162,6 +162,11 @@ def reciprocal(magnitude: Array) -> Array:
     return where(is_positive, 1 / where(is_positive, magnitude, 1), 0)
 
 
+def ratio(a: Array, magnitude: Array) -> Array:
+    """Divide by a number that is not negative. Over zero, only zero is not huge."""
+    return a / lax.max(magnitude, jnp.finfo(magnitude.dtype).tiny)
+
+
 def safe_sqrt(square: Array) -> Array:
     """Return the square root, with a zero derivative at zero and zero below it."""
     vanishes = square <= 0

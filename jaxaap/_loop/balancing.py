@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point, measure
-from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._loop.accuracy import balanced_scales, hides_a_leaf
 from jaxaap._loop.loop import Loop
+from jaxaap._loop.start import without_residual
 from jaxaap._loop.stopping import Monitor
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
@@ -43,11 +43,7 @@ def run_balanced(loop: Loop, point: Point, monitor: Monitor) -> Monitor:
 
         balanced = balanced_scales(monitor.best.norms)
         x, gx = map(units_of(balanced / scales).inward, (point.x, point.gx))
-        norm = point.residual_norm
-        point = measure(x, gx)
-        point = vectors.select(
-            jnp.isnan(norm), point._replace(residual_norm=norm), point
-        )
+        point = without_residual(measure(x, gx), point.residual_norm > 0)
         monitor = monitor._replace(best_at=monitor.num_evals)
         return varying_like((point, monitor, balanced), carry[0]), count + 1
 

@@ -23,6 +23,7 @@ from jaxaap._loop.stepper import Stepper
 from jaxaap._loop.stopping import MAX_EVALS, Criteria, as_count, default_rtol
 from jaxaap._methods.default import without_preference
 from jaxaap._tracing.barriers import opaque
+from jaxaap._tracing.coupling import Members
 from jaxaap._tracing.linear_solves import is_transposable
 from jaxaap._tracing.meshes import may_be_sharded
 
@@ -42,6 +43,13 @@ class Outcome(NamedTuple):
 
 def invert(adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool) -> Any:
     """Solve matrix(u) = rhs, and deal with a failure as the user has asked."""
+    if members := Members.coupled_by(matrix, rhs):
+        joint = members.joint_matrix(matrix, rhs), members.gathered(rhs)
+        return members.own(_invert(members.least(adjoint), *joint, space, throw))
+    return _invert(adjoint, matrix, rhs, space, throw)
+
+
+def _invert(adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool) -> Any:
     u: Any
     if adjoint.conserved:
         solve = partial(_iterate_at_unit_norm, adjoint, space)

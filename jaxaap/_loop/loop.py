@@ -105,7 +105,7 @@ class Loop:
     ) -> tuple[Point, Monitor]:
         """Take the norms of an evaluation, which may start the monitor."""
         best = monitor.best
-        has_norms = jnp.isfinite(last.residual_norm)
+        has_norms = jnp.isfinite(last.residual_norm) & (last.residual_norm > 0)
         norms = (last.residual_norm, last.size), (best.residual_norm, best.size)
         near = Point(best.x, best.x, *vectors.select(has_norms, *norms))
         if not self.may_be_unstarted:

@@ -14,6 +14,7 @@ from jaxaap._blocks.user_map import trace_g, trace_objective, trace_stop
 from jaxaap._checks import check_map, check_number, check_optional_function
 from jaxaap._derivatives.adjoints import Adjoint, Implicit
 from jaxaap._derivatives.implicit_rule import attach_derivatives
+from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.inversion import invert
@@ -23,8 +24,10 @@ from jaxaap._loop.stepper import Stepper
 from jaxaap._loop.stopping import Criteria, Stop
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
+from jaxaap._tracing.closures import detached
+from jaxaap._tracing.coupling import Members
 from jaxaap._tracing.functions import hoist_map, trace_function
-from jaxaap._tracing.meshes import check_independent
+from jaxaap._tracing.meshes import check_independent, on_mesh_of
 from jaxaap._tracing.schedules import trace_settings
 
 
@@ -97,6 +100,12 @@ def make_request(
     )
 
 
+def own_order(method: Method | None, adjoint: Adjoint | None = None) -> int:
+    """Return the derivatives that a driver takes of g, beyond those of its caller."""
+    is_conserved = getattr(adjoint, "conserved", False)
+    return int(or_default(method)._needs_jacobian or is_conserved)
+
+
 @dataclass(frozen=True)
 class Task:
     """A request inside its driver, where a point is the vector of x / scale."""
@@ -107,6 +116,8 @@ class Task:
     """All that g reads."""
     start: Vector
     stepper: Stepper
+    criteria: Criteria
+    stop: Stop | None
 
     @classmethod
     def of(cls, request: Request) -> "Task":
@@ -120,19 +131,43 @@ class Task:
         settings = (request.get_method, request.get_adjoint, request.criteria)
         stepper = Stepper(method, space, request.project, objective=request.objective)
         pure_g, parameters, start = hoist_map(evaluate, x0, settings)
-        task = cls(request, pure_g, parameters, start, stepper)
+        test, to_tree = request.stop, space.to_tree
+        stop = test and (lambda x, f, aux: test(to_tree(x), to_tree(f), aux))
+        task = cls(request, pure_g, parameters, start, stepper, request.criteria, stop)
         check_independent(task.g, task.start)
         return task
 
     def g(self, x: Vector) -> tuple[Vector, Any]:
         return self.pure_g(self.parameters, x)
 
-    @property
-    def stop(self) -> Stop | None:
-        test, to_tree = self.request.stop, self.stepper.space.to_tree
-        if test is None:
-            return None
-        return lambda x, f, aux: test(to_tree(x), to_tree(f), aux)
+    def found_by(self, search: Callable[["Task"], Solution]) -> Solution:
+        """Run a search, whose value is a vector, with no derivative going in."""
+        step = lambda x: self.g(self.stepper.feasible(x))
+        members = Members.coupled_by(step, self.start, reads=self.parameters)
+        with on_mesh_of(self.start):
+            if members is None:
+                return detached(lambda: search(self))
+            solution = detached(lambda: search(self._joint(members)))
+        value, aux = members.own((solution.value, solution.aux))
+        return replace(solution, value=value, aux=aux)
+
+    def _joint(self, members: Members) -> "Task":
+        """Return the one task that the coupled members of a batch make up."""
+        stepper, stop, objective = self.stepper, self.stop, self.stepper.objective
+        stepper = replace(
+            stepper,
+            method=members.least(stepper.method),
+            space=Coordinates(members.gathered, members.own).of_space(stepper.space),
+            objective=objective and (lambda x: members.gathered(objective(x)).sum()),
+        )
+        return replace(
+            self,
+            pure_g=lambda _, x: members.joint(self.g)(x),
+            start=members.gathered(self.start),
+            stepper=stepper,
+            criteria=members.least(self.criteria),
+            stop=stop and (lambda *u: members.gathered(stop(*members.own(u))).all()),
+        )
 
     def deliver(self, solution: Solution) -> Solution:
         """Give a fixed point of g its derivatives and the user's structure."""

@@ -15,7 +15,7 @@ from jaxaap._linalg.leaves import Leaves
 from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.balancing import run_balanced
 from jaxaap._loop.loop import Loop
-from jaxaap._loop.start import before_start
+from jaxaap._loop.start import before_start, without_residual
 from jaxaap._loop.status import Solution
 from jaxaap._loop.stepper import Stepper
 from jaxaap._loop.stopping import Criteria, Judge, Monitor, Stop
@@ -131,10 +131,8 @@ def _finish_if_open(
     """Go on from the opening. A solve that it has ended sets up no window."""
     if plan is None:
         return _finish(loop, point, monitor)
-    # From a point that has no residual, `Auto` goes back to the best.
-    norm = point.residual_norm
-    norm = jnp.where(norm <= monitor.best.residual_norm, norm, jnp.nan)
-    given: Any = monitor, point._replace(residual_norm=norm)
+    is_best = point.residual_norm <= monitor.best.residual_norm
+    given: Any = monitor, without_residual(point, is_best)
     given, unpack = pack(given) if pays_to_pack(point.x) else (given, tuple)
     given, outcome = stored(given), _Outcome.of(monitor)
 

@@ -9,10 +9,15 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.stragglers import if_any
 
 
+def without_residual(point: Point, is_kept: Array) -> Point:
+    """Unless it `is_kept`, mark a point so that `Auto` goes to the best one instead."""
+    return point._replace(residual_norm=jnp.where(is_kept, point.residual_norm, 0))
+
+
 def before_start(x0: Vector) -> Point:
     """Return a point with no residual, whose plain step leads to `x0`."""
-    nothing = jnp.full((), jnp.nan, x0[0].dtype)
-    return Point(x0, x0, nothing, nothing)
+    zero = jnp.zeros((), x0[0].dtype)
+    return Point(x0, x0, zero, zero)
 
 
 def rough_norms(

@@ -1,41 +1,38 @@
 """Compiling a driver once for each program, whichever function object it came from."""
 
+import weakref
 from collections.abc import Callable, Hashable
 from functools import wraps
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.sharding import get_abstract_mesh
 from jax.tree_util import PyTreeDef
 
-from jaxaap._tracing.closures import is_jit_disabled
-from jaxaap._tracing.programs import Code, Program
+from jaxaap._tracing.closures import is_jit_disabled, is_traced
+from jaxaap._tracing.programs import Traced
+from jaxaap._tracing.rules import (
+    Reach,
+    has_rules,
+    is_staging,
+    reach_of,
+    without_python_rules,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Value = TypeVar("Value")
+
+_CAPACITY = 64
 
 
-class Recent(Generic[Value]):
-    """The most recently used entries. A finalizer may drop one at any time."""
-
-    def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
-        self.entries: dict[Hashable, Value] = {}
-
-    def get(self, key: Hashable) -> Value | None:
-        value = self.entries.pop(key, None)
-        if value is not None:
-            self.entries[key] = value
-        return value
-
-    def put(self, key: Hashable, value: Value) -> None:
-        self.entries[key] = value
-        for oldest in list(self.entries)[: -self.capacity]:
-            self.entries.pop(oldest, None)
+class _Entry(NamedTuple):
+    run: Callable[..., Any]
+    watchers: list[weakref.ref]
+    """They drop an entry that holds the user's Python, when its function dies."""
 
 
-_drivers: Recent[tuple[Any, list[Code]]] = Recent(64)
+# The most recently used come last.
+_drivers: dict[Hashable, _Entry] = {}
 
 
 def is_uncached() -> bool:
@@ -53,51 +50,67 @@ def is_dynamic(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | jax.core.Tracer | float | complex)
 
 
-def compiled(driver: Function) -> Function:
+def compiled(driver: Function, order: int = 0) -> Function:
     """Like `jax.jit`, with a bounded cache. Integers and strings are static.
 
-    The user's functions must come as the results of `trace_function`.
+    Args:
+        driver: It takes the user's functions as the results of `trace_function`.
+        order: The derivatives that it takes of them itself.
     """
-
-    def build(structure: PyTreeDef, statics: tuple) -> Any:
-        def run(*arrays: Any) -> Any:
-            return driver(*jax.tree.unflatten(structure, merge(statics, arrays)))
-
-        run.__name__ = driver.__name__.lstrip("_")
-        return jax.jit(run)
 
     @wraps(driver)
     def call(*args: Any) -> Any:
+        args, owners = _with_programs(args, order)
         leaves, structure = jax.tree.flatten(args)
         statics = tuple(x if isinstance(x, int | str) else None for x in leaves)
         arrays = [
             x for x, static in zip(leaves, statics, strict=True) if static is None
         ]
-        if is_uncached():
-            return build(structure, statics)(*arrays)
-        key = (driver, structure, statics)
-        entry = _drivers.get(key)
-        if entry is None:
-            entry = (build(structure, statics), _codes_in(args))
-            _drivers.put(key, entry)
-        return entry[0](*arrays)
+        build = lambda: _jitted(driver, structure, statics)
+        if is_jit_disabled():  # Each operation would be checked, ours too.
+            with jax.debug_nans(False), jax.debug_infs(False):
+                return build()(*arrays)
+        if is_uncached() or (owners and is_traced(arrays) and is_staging()):
+            return build()(*arrays)
+        return _remembered((driver, structure, statics), build, owners)(*arrays)
 
     return cast(Function, call)
+
+
+def _with_programs(args: tuple, order: int) -> tuple[tuple, list]:
+    """Make programs of the traced functions. Also return the owners of private ones."""
+    leaves, structure = jax.tree.flatten(args)
+    traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Traced)}
+    reach, owners = Reach(None, True), []
+    if any(map(has_rules, traced.values())):
+        held = [[*one.closed.consts, *one.arguments] for one in traced.values()]
+        reach = reach_of(jax.tree.leaves((leaves, held)), order)
+    for i, one in traced.items():
+        leaves[i] = without_python_rules(one, reach)
+        if leaves[i].code.fingerprint.is_private:
+            owners.append(one.owner and one.owner())
+    return jax.tree.unflatten(structure, leaves), owners
+
+
+def _jitted(driver: Callable, structure: PyTreeDef, statics: tuple) -> Callable:
+    def run(*arrays: Any) -> Any:
+        return driver(*jax.tree.unflatten(structure, merge(statics, arrays)))
+
+    run.__name__ = driver.__name__.lstrip("_")
+    return jax.jit(run)
+
+
+def _remembered(key: Hashable, build: Callable, owners: list) -> Callable:
+    drop = lambda _, drivers=_drivers: drivers.pop(key, None)
+    watchers = lambda: [weakref.ref(u, drop) for u in owners if u is not None]
+    known = _drivers.pop(key, None)
+    entry = _drivers[key] = known or _Entry(build(), watchers())
+    for oldest in list(_drivers)[:-_CAPACITY]:
+        _drivers.pop(oldest, None)
+    return entry.run
 
 
 def merge(statics: Any, arrays: Any) -> list:
     """Put the arrays in the places that hold None."""
     supply = iter(arrays)
     return [next(supply) if static is None else static for static in statics]
-
-
-def forget(code: Code) -> None:
-    """Drop the drivers that were compiled for `code`."""
-    for key, (_, codes) in _drivers.entries.copy().items():
-        if code in codes:
-            _drivers.entries.pop(key, None)
-
-
-def _codes_in(tree: Any) -> list[Code]:
-    is_program = lambda node: isinstance(node, Program)
-    return [p.code for p in jax.tree.leaves(tree, is_program) if is_program(p)]

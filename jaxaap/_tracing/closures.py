@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, subjaxprs
+from jax.extend.core import JaxprEqn
+
+from jaxaap._tracing.rewriting import all_equations
 
 
 def is_traced(tree: Any) -> bool:
@@ -35,11 +37,7 @@ def hoist_closure(function: Callable[[Any], Any], example: Any) -> tuple[Any, li
 
 def equations(function: Callable[[Any], Any], example: Any) -> Iterator[JaxprEqn]:
     """Yield the operations that `function` is made of, at any depth."""
-    pending = [jax.make_jaxpr(function)(example).jaxpr]
-    while pending:
-        jaxpr = pending.pop()
-        pending += subjaxprs(jaxpr)
-        yield from jaxpr.eqns
+    return all_equations(jax.make_jaxpr(function)(example).jaxpr)
 
 
 def detached(function: Callable[[], Any]) -> Any:

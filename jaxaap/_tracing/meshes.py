@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 from jax.sharding import AbstractMesh, get_abstract_mesh, reshard
 
 from jaxaap._tracing.closures import equations, hoist_closure
@@ -76,12 +77,18 @@ def _varying_axes(tree: Any) -> frozenset:
     return frozenset().union(*(t.manual_axis_type.varying for t in types))
 
 
+def collective_axes(eqn: JaxprEqn) -> list:
+    """Return the axes over which an operation communicates."""
+    if not eqn.primitive.name.startswith(_COLLECTIVES):
+        return []
+    return jax.tree.leaves([eqn.params.get(key) for key in ("axes", "axis_name")])
+
+
 def check_independent(g: Callable[[Tree], Any], x: Tree) -> None:
     """Refuse a map that would wait for ever on a device whose solve has ended."""
     axes = _varying_axes(x)
     for eqn in equations(g, x) if axes else ():
-        names = jax.tree.leaves([eqn.params.get(key) for key in ("axes", "axis_name")])
-        if eqn.primitive.name.startswith(_COLLECTIVES) and not axes.isdisjoint(names):
+        if not axes.isdisjoint(names := collective_axes(eqn)):
             raise ValueError(
                 f"Under shard_map each device solves for its own x, but g communicates "
                 f"({eqn.primitive.name}) over {names}. To solve for one sharded state, "

@@ -25,7 +25,7 @@ _KINDS = {
 _KIND_OF = {name: kind for kind, names in _KINDS.items() for name in names.split()}
 _CALLS = {
     *("checkpoint", "closed_call", "cond", "custom_jvp_call", "custom_vjp_call"),
-    *("custom_linear_solve", "jit", "remat2", "scan"),
+    *("custom_linear_solve", "eval_jaxpr", "jit", "remat2", "scan"),
 }
 # Rough multiples of n^3 for a matrix of order n.
 _FACTORISATIONS = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "eigh": 20, "svd": 40}

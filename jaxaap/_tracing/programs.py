@@ -1,8 +1,8 @@
 """A traced function, split into its code and the values that the code reads."""
 
 import weakref
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -18,16 +18,13 @@ from jaxaap._tracing.fingerprints import Fingerprint
 _MOST_NUMBERS = 32
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Code:
-    """A jaxpr with no constants. Equal programs share one, so `is` compares them."""
+    """A jaxpr with no constants. Equal codes can stand in for each other."""
 
-    jaxpr: Jaxpr
+    jaxpr: Jaxpr = field(compare=False)
     output_structure: PyTreeDef
-    is_private: bool
-
-
-_codes: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
+    fingerprint: Fingerprint
 
 
 @jax.tree_util.register_pytree_node_class
@@ -59,16 +56,28 @@ def _laid_out(leaf: Any, variable: Any) -> Any:
     return leaf if is_same or sharding.mesh.empty else reshard(leaf, sharding)
 
 
-def split(function: Callable[..., Any], *inputs: Any) -> tuple[Code, list, Any]:
-    """Trace `function`; return its code, its constants and the shapes of its output.
+@dataclass(frozen=True)
+class Traced:
+    """A function as JAX has traced it, which may still hold the user's rules."""
 
-    The code takes the constants, and then the leaves of the inputs.
-    """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
-    jaxpr, constants = _without_constants(closed)
-    fingerprint, structure = Fingerprint(jaxpr), jax.tree.structure(shapes)
-    code = Code(jaxpr, structure, fingerprint.is_private)
-    return _codes.setdefault((fingerprint.key, structure), code), constants, shapes
+    closed: ClosedJaxpr
+    arguments: list
+    """The values of its first inputs."""
+    shapes: Any
+    """Those of its output."""
+    owner: weakref.ref | None = None
+    """The user's object that it came from."""
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *inputs: Any) -> "Traced":
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+        return cls(closed, [], shapes)
+
+    def program(self, known: Mapping[int, tuple]) -> Program:
+        """Split off the values. See `Fingerprint` on what is `known`."""
+        jaxpr, constants = _without_constants(self.closed)
+        code = Code(jaxpr, jax.tree.structure(self.shapes), Fingerprint(jaxpr, known))
+        return Program(code, [*constants, *self.arguments])
 
 
 def _without_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list]:
@@ -100,7 +109,9 @@ def _without_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list]:
         ]
         for eqn in jaxpr.eqns:
             operands = read(eqn.invars)
-            if _is_jitted_closure(eqn):
+            if eqn.primitive is primitives.closed_call_p:
+                results = splice(eqn.params["call_jaxpr"], operands)
+            elif _is_jitted_closure(eqn):
                 results = splice(eqn.params["jaxpr"], operands)
             else:
                 # A known exponent lets XLA replace the power with something cheaper.

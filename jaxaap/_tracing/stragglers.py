@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.closures import hoist_closure, is_ref
+from jaxaap._tracing.closures import hoist_closure
 from jaxaap._tracing.meshes import may_be_sharded, typed_mesh, varying_like
 
 State = TypeVar("State")
@@ -29,9 +29,9 @@ def for_stragglers(
     pure, constants = hoist_closure(lambda pair: function(*pair), (inputs, state))
     run = lambda given, state: pure(given[0], (given[1], state))
     given = (constants, inputs)
-    # JAX 0.10 cannot pass a mutable array through a batching rule.
-    has_refs = any(map(is_ref, constants))
-    if has_refs or may_be_sharded((given, state)) or typed_mesh((given, state)):
+    # A batching rule of ours knows no axis by name, and in JAX 0.10 no mutable array.
+    is_pure = not jax.make_jaxpr(run)(given, state).effects
+    if not is_pure or may_be_sharded((given, state)) or typed_mesh((given, state)):
         # The constants may vary over devices that nevertheless share the state.
         return if_any(partial(run, given), varying_like(state, inputs), is_needed)
 

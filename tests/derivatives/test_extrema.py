@@ -39,6 +39,25 @@ def test_a_bellman_map_has_the_derivative_of_its_best_policy(g, differentiate):
     np.testing.assert_allclose(derivative(jnp.float32(0.99)), exact, rtol=2e-3)
 
 
+@pytest.mark.parametrize(
+    "steps",
+    [
+        lambda *a: jaxaap.iterate(*a, jaxaap.Picard(), num_steps=50).value,
+        lambda g, v, args: jaxaap.picard_sweep(g, v, 50, args).iterates[-1],
+    ],
+    ids=["iterate", "sweep"],
+)
+def test_unrolled_bellman_steps_have_the_derivative_of_the_same_steps(steps):
+    value, slope = np.zeros(300), np.zeros(300)
+    for _ in range(50):
+        policy = (UTILITY + 0.99 * value).argmax(axis=1)
+        value, slope = bellman(value, 0.99), (value + 0.99 * slope)[policy]
+    mean = lambda d: steps(bellman, jnp.zeros(300, "float32"), (d,)).mean()
+    options = {"xla_backend_optimization_level": 3}
+    derivative = jax.jit(jax.grad(mean), compiler_options=options)(jnp.float32(0.99))
+    np.testing.assert_allclose(derivative, slope.mean(), rtol=1e-4)
+
+
 @pytest.mark.slow
 def test_tied_entries_share_the_derivative_of_a_maximum():
     g = lambda x, rewards: (rewards + x / 2).max()

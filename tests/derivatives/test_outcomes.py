@@ -102,13 +102,16 @@ def test_an_infinite_entry_is_a_constant(mode):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    jax.__version_info__ < (0, 12),
-    reason="JAX 0.10 drops any custom_jvp when it differentiates a scan's gradient",
-    raises=AssertionError,
-)
-def test_second_derivative_through_a_checkpointed_scan_of_affine_solves():
-    step = jax.checkpoint(lambda b, _: (value(jnp.sin(b), 0.25, throw=True), None))
+@pytest.mark.parametrize("wrap", [jax.checkpoint, jax.jit, lambda f: f])
+def test_second_derivative_through_a_scan_is_right_or_refused(wrap):
+    step = wrap(lambda b, _: (value(jnp.sin(b), 0.25, throw=True), None))
     twice = lambda b: jax.lax.scan(step, b, length=2)[0]
     exact = lambda b: jnp.sin(jnp.sin(b) / 0.75) / 0.75
-    assert_allclose(jax.jit(jax.hessian(twice))(1.0), jax.hessian(exact)(1.0))
+    expected = jax.hessian(exact)(1.0)
+    assert_allclose(jax.jit(jax.jacrev(jax.jacfwd(twice)))(1.0), expected)
+    for outer in (jax.jacfwd, jax.jacrev):
+        try:
+            assert_allclose(jax.jit(outer(jax.grad(twice)))(1.0), expected)
+        except NotImplementedError as error:
+            assert "second derivative through scan" in str(error)
+            assert jax.__version_info__ < (0, 12)

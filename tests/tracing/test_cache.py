@@ -1,7 +1,9 @@
 """An eager call sees the model as it is, compiles once and keeps nothing alive."""
 
 import dataclasses
+import enum
 import gc
+import math
 import types
 import weakref
 from functools import partial
@@ -13,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxaap
-from jaxaap._tracing import cache, functions
+from jaxaap._tracing import cache
 
 PICARD = jaxaap.Picard()
 OFFSET = 1.0
@@ -149,11 +151,37 @@ def callback():
     return g, (), setter(model)
 
 
+def enum_attribute():
+    air = enum.Enum("Gas", "AIR").AIR
+    return lambda x: x / 2 + air.offset, (), setter(air)
+
+
+def left_out_of_a_pytree():
+    @jax.tree_util.register_pytree_node_class
+    class Node(Model):
+        tree_flatten = lambda self: ((), None)
+        tree_unflatten = classmethod(lambda cls, *_: cls())
+
+    model = Node()
+    return model.g, (), setter(model)
+
+
+def lifted_by_linen():
+    nn, model = pytest.importorskip("flax.linen"), Model()
+
+    class Cell(nn.Module):
+        def __call__(self, x):
+            return model.g(x)
+
+    return partial(nn.remat(Cell)().apply, {}), (), setter(model)
+
+
 CHANGES = [
     *(method, callable_object, dataclass_in_args, slots, class_attribute, cell),
     *(global_of_a_helper, module_attribute, module_passed_on, nested_container),
     *(numpy_array, large_numpy_array, state_in_c, transformed, static_field),
     *(reference, nnx_module, callback),
+    *(enum_attribute, left_out_of_a_pytree, lifted_by_linen),
 ]
 
 
@@ -193,6 +221,44 @@ def test_project_record_and_schedules_are_as_they_are_now():
         assert_allclose(slope, 1 + d / 2)
 
 
+def test_bound_numbers_stay_python_numbers():
+    eqx = pytest.importorskip("equinox")
+
+    class Module(eqx.Module):
+        dt: float
+
+        def g(self, x):
+            return x / 2 + math.sqrt(self.dt)
+
+    assert_allclose(solved(Module(4.0).g), 4)
+    assert_allclose(solved(partial(lambda x, dt: x / 2 + math.sqrt(dt), dt=4.0)), 4)
+    masked = lambda x, mask: x / 2 + jnp.arange(3.0)[mask].sum()
+    assert_allclose(solved(partial(masked, mask=np.array([True, False, True]))), 4)
+
+
+def test_a_bound_numpy_table_takes_a_traced_index():
+    g = lambda x, table: x / 2 + table[jnp.int32(x > 0)]
+    assert_allclose(solved(partial(g, table=np.array([1.0, 3.0]))), 6)
+    with pytest.raises(IndexError):
+        solved(partial(lambda x, table: table[0, 0], table=np.ones(2)))
+
+
+def test_callbacks_from_one_factory_keep_their_own_state():
+    def make(shift):
+        def move(new):
+            nonlocal shift
+            shift = new
+
+        host = lambda x: np.float64(x / 2 + shift)
+        return lambda x: jax.pure_callback(host, jax.typeof(x), x), move
+
+    (first, move), (second, _) = make(1.0), make(1.0)
+    step = lambda g: jaxaap.picard_sweep(g, 0.0, 1).iterates[1]
+    assert step(first) == step(second) == 1
+    move(2.0)
+    assert (step(first), step(second)) == (2, 1)
+
+
 def with_jvp(model):
     identity = jax.custom_jvp(lambda b: b)
     identity.defjvps(lambda tangent, *_: model.offset * tangent)
@@ -205,20 +271,80 @@ def with_vjp(model):
     return identity
 
 
-def around_relu(model):
-    relu = jax.custom_jvp(jax.nn.relu)
+def with_symbolic_zeros(model):
+    identity = jax.custom_jvp(lambda b: b)
+    identity.defjvp(lambda b, db: (b[0], model.offset * db[0]), symbolic_zeros=True)
+    return identity
+
+
+def around_relu(model, relu=jax.nn.relu):
+    relu = jax.custom_jvp(relu)
     relu.defjvps(lambda tangent, *_: model.offset * tangent)
     return relu
 
 
-@pytest.mark.parametrize("make", [with_jvp, with_vjp, around_relu])
-def test_a_changed_derivative_rule_gives_the_new_gradient(make):
+def around_jitted_relu(model):
+    return around_relu(model, jax.jit(jax.nn.relu))
+
+
+def in_a_scan(model):
+    identity = with_jvp(model)
+    return lambda b: jax.lax.scan(lambda b, _: (identity(b), None), b, length=1)[0]
+
+
+RULES = [with_jvp, with_vjp, around_relu, around_jitted_relu, in_a_scan]
+
+
+def swept(g, b):
+    return jaxaap.picard_sweep(g, 0.0, 1, (b,)).iterates[1]
+
+
+@pytest.mark.parametrize("offsets", [(1.0, 3.0), (jnp.ones(1), jnp.full(1, 3.0))])
+@pytest.mark.parametrize("make", [*RULES, with_symbolic_zeros])
+def test_a_changed_derivative_rule_gives_the_new_gradient(make, offsets):
     model = Model()
     identity = make(model)
-    g = lambda x, b: x / 2 + identity(b)
-    loss = lambda b: jaxaap.picard_sweep(g, 0.0, 1, (b,)).iterates[1]
-    for model.offset in (1.0, 3.0):
-        assert_allclose(jax.grad(loss)(1.0), model.offset)
+    g = lambda x, b: x / 2 + identity(b).sum()
+    for model.offset in offsets:
+        assert_allclose(jax.grad(partial(swept, g))(jnp.ones(1)), model.offset)
+        assert_allclose(jax.jit(jax.grad(partial(swept, g)))(jnp.ones(1)), model.offset)
+
+
+def test_a_rule_serves_derivatives_of_every_order():
+    @jax.custom_jvp
+    def power(b):
+        return jax.lax.stop_gradient(2.0**b)
+
+    power.defjvps(lambda tangent, value, b: tangent * power(b) * math.log(2))
+    function = partial(swept, lambda x, b: x + power(b))
+    for order, derive in enumerate([jax.grad, jax.jacfwd, jax.grad, jax.grad], 1):
+        function = derive(function)
+        assert_allclose(function(1.0), 2 * math.log(2) ** order)
+
+
+def test_a_backward_rule_serves_a_second_derivative():
+    @jax.custom_vjp
+    def exp(b):
+        return jax.lax.stop_gradient(jnp.exp(b))
+
+    exp.defvjp(lambda b: (exp(b), b), lambda b, u: (exp(b) * u,))
+    function = partial(swept, lambda x, b: x + exp(b))
+    assert_allclose(jax.grad(jax.grad(function))(1.0), math.e)
+
+
+def test_a_rule_that_is_never_needed_may_fail():
+    broken = jax.custom_jvp(lambda b: b)
+    broken.defjvp(lambda *_: 1 / 0)
+    assert jax.grad(partial(swept, lambda x, b: b * broken(2.0)))(1.0) == 2
+    with pytest.raises(ZeroDivisionError):
+        jax.grad(partial(swept, lambda x, b: broken(b)))(1.0)
+
+
+def test_a_method_that_needs_the_jacobian_uses_the_rule():
+    half = jax.custom_jvp(lambda x: jax.lax.stop_gradient(x / 2))
+    half.defjvps(lambda tangent, *_: tangent / 2)
+    g, newton = lambda x: half(x) + 1, jaxaap.NewtonGMRES(1)
+    assert_allclose(jaxaap.iterate(g, 0.0, (), newton, num_steps=1).value, 2)
 
 
 @pytest.fixture
@@ -254,28 +380,33 @@ def test_a_new_function_with_the_same_program_does_not_compile(name, compilation
     assert not compilations
 
 
-def test_a_callback_that_counts_does_not_compile_again(compilations):
-    calls = []
-
-    def g(x):
-        jax.debug.callback(lambda x: calls.append(x), x)
-        return x / 2 + 1
-
-    for count in (2, 4):
+@pytest.mark.parametrize("make", [*RULES[:-1], lambda _: jax.nn.relu])
+def test_an_eager_gradient_does_not_compile_again(make, compilations):
+    for offset in (1.0, 3.0):
         compilations.clear()
-        jax.block_until_ready(jaxaap.picard_sweep(g, 0.0, 1))
-        jax.effects_barrier()
-        assert len(calls) == count
+        identity = make(Model(offset))
+        slope = jax.grad(lambda b, f=identity: solved(lambda x: x / 2 + f(b)))(offset)
+        assert_allclose(slope, 2 if identity is jax.nn.relu else 2 * offset)
     assert not compilations
 
 
-@pytest.mark.parametrize("make", [method, dataclass_in_args, numpy_array, reference])
-def test_an_unchanged_function_is_not_traced_again(make, monkeypatch):
-    g, args, change = make()
-    change(1.0)
-    solved(g, *args)
-    monkeypatch.setattr(functions, "split", None)
-    assert_allclose(solved(g, *args), 2)
+def test_a_nested_solve_does_not_compile_again(compilations):
+    for b in (1.0, 2.0):
+        compilations.clear()
+        inner = lambda x, b=b: solved(lambda y: jax.nn.relu(y / 2 + b))
+        assert_allclose(jaxaap.picard_sweep(inner, 0.0, 1).iterates[1], 2 * b)
+    assert not compilations
+
+
+def test_the_same_callback_does_not_compile_again(compilations):
+    calls = []
+    host = lambda x: calls.append(x) or x
+    g = lambda x: jax.pure_callback(host, jax.typeof(x), x) / 2 + 1
+    for count in (2, 4):
+        compilations.clear()
+        jax.block_until_ready(jaxaap.picard_sweep(g, 0.0, 1))
+        assert len(calls) == count
+    assert not compilations
 
 
 def test_a_new_setting_of_jax_is_seen():
@@ -295,11 +426,25 @@ def with_rule(b):
     return lambda x: identity(x) / 2 + b
 
 
+def with_callback(b):
+    host = lambda: b
+    return lambda x: x / 2 + jax.pure_callback(host, jax.typeof(x))
+
+
+class Ruled(Model):
+    """Its rule refers to the owner of g."""
+
+    def g(self, x, b):
+        return x / 2 + with_jvp(self)(b)
+
+
 HOLDERS = {
     **{name: lambda b, make=make: solved(make(b)) for name, make in MAPS.items()},
     "args": lambda b: solved(lambda x, model: model.g(x), Model(b)),
     "scanned": lambda b: solved(scanned(b)),
     "rule": lambda b: solved(with_rule(b)),
+    "gradient": lambda b: jax.grad(partial(solved, Ruled(b).g))(1.0),
+    "callback": lambda b: solved(with_callback(b)).block_until_ready(),
     "schedule": lambda b: (
         jaxaap.solve(Model(), 0.0, (), jaxaap.Picard(lambda _: b)).value
     ),
@@ -331,10 +476,11 @@ def test_no_tracer_leaks(name):
 
 
 def test_the_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(cache, "_drivers", cache.Recent(2))
+    monkeypatch.setattr(cache, "_drivers", {})
+    monkeypatch.setattr(cache, "_CAPACITY", 2)
     for m in (1, 2, 3):
         jaxaap.picard_sweep(jnp.cos, 0.0, m)
-    assert len(cache._drivers.entries) == 2
+    assert len(cache._drivers) == 2
 
 
 @pytest.mark.slow
@@ -374,12 +520,11 @@ def test_a_rule_beside_a_large_numpy_array_compiles_no_more(compilations):
     assert jaxaap.picard_sweep(g, 0.0, 1).iterates[1] == 5
 
 
-def test_an_nnx_module_in_args_is_not_traced_again(monkeypatch):
+def test_an_nnx_module_in_args_is_as_it_is_now():
     nnx = pytest.importorskip("flax.nnx")
     layer = nnx.Linear(1, 1, param_dtype=float, rngs=nnx.Rngs(0))
     g = lambda x, layer: x / 2 + layer.bias[0]
     solved(g, layer)
-    monkeypatch.setattr(functions, "split", None)
     layer.bias[0] = 3.0
     assert_allclose(solved(g, layer), 6)
 

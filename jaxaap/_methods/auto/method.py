@@ -126,6 +126,8 @@ class Auto(Method):
         )
         chosen, share = steering.choose(control, mix, self.stable)
         goes_back = (control.move == RESTART) | ~jnp.isfinite(point.residual_norm)
+        if context.best_point is not None:  # No residual: see `without_residual`.
+            goes_back |= point.residual_norm == 0
         chosen = chosen._replace(move=where(goes_back, START, chosen.move))
         steps = where(share > 0, share, chosen.length) * control.relaxation
         weight = -share * vectors.normaliser(unit)

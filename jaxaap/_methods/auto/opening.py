@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxaap._blocks.sweep import Point
 from jaxaap._linalg import vectors
@@ -61,7 +61,8 @@ class Opening(Method):
         spent, total, stride = (
             jnp.asarray(count, norm.dtype) for count in (*context.budget, memory)
         )
-        needed = stride * jnp.log(context.tolerance / norm) / jnp.log(norm / last)
+        tolerance = jnp.asarray(context.tolerance, norm.dtype)
+        needed = stride * vectors.ratio(_fall(norm, tolerance), _fall(last, norm))
         room = jnp.minimum((1 - _RESERVE) * total, 2 * self.horizon) - spent
         is_on_course = (norm < last) & (needed <= jnp.minimum(room, self.horizon))
         # A rate tends to worsen, so aim a little beyond.
@@ -69,4 +70,10 @@ class Opening(Method):
         stride = jnp.clip(1.1 * needed + 1, 1, longest)
         stride = where(is_on_course & (room >= 1), stride, 0).astype(jnp.int32)
         first = jnp.clip(total - _LEAST_BUDGET, 0, _FIRST_STRIDE).astype(jnp.int32)
-        return where(jnp.isnan(last), first, stride), False
+        return where(last > 0, stride, first), False
+
+
+def _fall(high: Array, low: Array) -> Array:
+    """Return log(high / low), or zero if there is no fall."""
+    most = jnp.finfo(high.dtype).max
+    return jnp.log(lax.clamp(most.dtype.type(1), vectors.ratio(high, low), most))

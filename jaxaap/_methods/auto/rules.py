@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._blocks.safeguard import GROWTH
-from jaxaap._linalg.vectors import normaliser, power_of_two
+from jaxaap._linalg.vectors import normaliser, power_of_two, ratio
 from jaxaap._methods.auto.control import (
     CLIPPED,
     EXTRAPOLATED,
@@ -94,7 +94,7 @@ def swings_back(trial: Trial) -> Array:
 
 def cancelling_share(trial: Trial) -> Array:
     """Return the share of a bad plain step that should cancel the residual."""
-    share = power_of_two(trial.last_norm / trial.change)
+    share = power_of_two(ratio(trial.last_norm, trial.change))
     share = jnp.minimum(jnp.maximum(share, 2.0**-13), 0.5)
     return where(jnp.isfinite(trial.norm), share, 1 / 16)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._linalg.vectors import power_of_two, select
+from jaxaap._linalg.vectors import power_of_two, ratio, select
 from jaxaap._methods.auto import rules
 from jaxaap._methods.auto.control import (
     CLIPPED,
@@ -75,14 +75,15 @@ def update(control: Control, trial: Trial, verdict: Verdict) -> Control:
     relaxation = control.relaxation
     relaxation = where(verdict.lengthens, jnp.minimum(4 * relaxation, 1), relaxation)
     shorter = rules.cancelling_share(trial) * control.relaxation
-    miss = trial.norm / trial.last_norm - control.predicted
+    miss = ratio(trial.norm, trial.last_norm) - control.predicted
     miss = where(miss > 0, jnp.minimum(miss, 1), 0)
     level = jnp.maximum(trial.norm, rules.ROUNDING * trial.noise)
     is_first = (control.move == START) | (control.first_norm == 0)
     starts_anew = verdict.is_rejected | (control.move == START)
+    steps = control.length + trial.stride - 1
     control = control._replace(
         move=where(verdict.goes_back, RESTART, control.move),
-        length=(control.length + trial.stride - 1) * (trial.last_norm / trial.change),
+        length=steps * ratio(trial.last_norm, trial.change),
         num_steps=where(starts_anew, 0, control.num_steps + trial.stride.astype("i4")),
         miss=where(control.predicted < 1, miss, control.miss),
         has_helped=(control.move == PLAIN) | (trial.norm < trial.last_norm),
@@ -120,12 +121,12 @@ def choose(control: Control, mix: Mix, stable: bool | None) -> tuple[Control, Ar
     mixes = is_due & ~is_forward & (mix.left < 1)
     time_scale = where(control.length > 1, control.length, 1)
     wanted, radius = where(is_forward, time_scale, mix.length), control.trust_radius
-    share = where(wanted > radius, power_of_two(radius / wanted), 1)
+    share = where(wanted > radius, power_of_two(ratio(radius, wanted)), 1)
     steps = where(is_forward, power_of_two(jnp.minimum(wanted, radius)), 1)
     share, kind = where(mixes, share, 0), where(wanted > radius, CLIPPED, EXTRAPOLATED)
     return control._replace(
         move=where(mixes | is_forward, kind, PLAIN),
-        length=where(mixes, share * wanted, steps),
+        length=where(mixes, share * mix.length, steps),
         predicted=where(mixes, 1 - share * (1 - mix.left), 1),
         num_steps=where(is_due, 0, control.num_steps),
         turns_negative=mixes & mix.turns_negative,

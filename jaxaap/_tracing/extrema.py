@@ -12,9 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, primitives
+from jax.extend.core import JaxprEqn, primitives
 
-_NESTING = {"checkpoint", "closed_call", "cond", "jit", "remat2", "scan", "while"}
+from jaxaap._tracing.rewriting import rewritten
+
+_NESTING = {
+    *("checkpoint", "closed_call", "cond", "eval_jaxpr", "jit", "remat2"),
+    *("scan", "while"),
+}
 _REDUCTIONS = {
     primitives.reduce_max_p: (lax.reduce_max, jnp.argmax),
     primitives.reduce_min_p: (lax.reduce_min, jnp.argmin),
@@ -24,7 +29,7 @@ _REDUCTIONS = {
 def with_sound_extrema(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     """Return `function` for inputs like x, with those derivatives replaced."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr = _rewritten(closed.jaxpr)
+    jaxpr = rewritten(closed.jaxpr, _sound_equation)
 
     def evaluate(x: Any) -> Any:
         outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(x))
@@ -33,29 +38,9 @@ def with_sound_extrema(function: Callable[[Any], Any], x: Any) -> Callable[[Any]
     return function if jaxpr is closed.jaxpr else evaluate
 
 
-def _rewritten(value: Any) -> Any:
-    """Rewrite a jaxpr, or those in a parameter. With no change, return `value`."""
-    if isinstance(value, Jaxpr):
-        eqns = list(map(_rewritten_equation, value.eqns))
-        return value if _are_same(eqns, value.eqns) else value.replace(eqns=eqns)
-    if isinstance(value, ClosedJaxpr):
-        jaxpr = _rewritten(value.jaxpr)
-        return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
-    if type(value) is tuple:
-        items = tuple(map(_rewritten, value))
-        return value if _are_same(items, value) else items
-    return value
-
-
-def _are_same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
-
-
-def _rewritten_equation(eqn: JaxprEqn) -> JaxprEqn:
+def _sound_equation(eqn: JaxprEqn) -> JaxprEqn | None:
     if eqn.primitive.name in _NESTING:
-        params = {name: _rewritten(value) for name, value in eqn.params.items()}
-        is_same = _are_same(params.values(), eqn.params.values())
-        return eqn if is_same else eqn.replace(params=params)
+        return None
     if eqn.primitive not in _REDUCTIONS:
         return eqn
     aval: Any = eqn.invars[0].aval

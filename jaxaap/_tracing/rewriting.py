@@ -1,0 +1,42 @@
+"""Reading and rewriting a jaxpr at every depth."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, subjaxprs
+
+# Returns an equation's replacement, or None to look inside it.
+Replace = Callable[[JaxprEqn], JaxprEqn | None]
+
+
+def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    pending = [jaxpr]
+    while pending:
+        jaxpr = pending.pop()
+        pending += subjaxprs(jaxpr)
+        yield from jaxpr.eqns
+
+
+def rewritten(value: Any, replace: Replace) -> Any:
+    """Rewrite a jaxpr, or those in a parameter. With no change, return `value`."""
+    if isinstance(value, Jaxpr):
+        eqns = [replace(eqn) or _rewritten_inside(eqn, replace) for eqn in value.eqns]
+        return value if _are_same(eqns, value.eqns) else value.replace(eqns=eqns)
+    if isinstance(value, ClosedJaxpr):
+        jaxpr = rewritten(value.jaxpr, replace)
+        return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
+    if isinstance(value, tuple):
+        items = [rewritten(item, replace) for item in value]
+        rebuild = getattr(value, "_make", tuple)
+        return value if _are_same(items, value) else rebuild(items)
+    return value
+
+
+def _rewritten_inside(eqn: JaxprEqn, replace: Replace) -> JaxprEqn:
+    params = {name: rewritten(value, replace) for name, value in eqn.params.items()}
+    is_same = _are_same(params.values(), eqn.params.values())
+    return eqn if is_same else eqn.replace(params=params)
+
+
+def _are_same(new: Any, old: Any) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
