@@ -4,6 +4,7 @@ from benchmarks.measurements import (
     cheap_maps,
     compilation,
     evaluations,
+    large_roots,
     overheads,
     root_finding,
     which_point,
@@ -12,6 +13,7 @@ from benchmarks.measurements import (
 PARTS = {
     "which-point": which_point,
     "roots": root_finding,
+    "systems": large_roots,
     "evaluations": evaluations,
     "cheap": cheap_maps,
     "compilation": compilation,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import optimistix
 
 import jaxaap
 from benchmarks.measurements.tools import timing
@@ -22,6 +23,7 @@ from jaxaap.problems import Problem
 Row = dict[str, Any]
 Compilers = list[Callable[[], timing.Program]]
 JAXOPT, BARE = settings.JAXOPT_TUNED.name, "a bare loop"
+NEWTON = "Optimistix Newton"
 _STEPS = 100
 _WIDTH, _MEMBERS = 72, 32
 
@@ -30,7 +32,7 @@ def _layer(x: jax.Array, weights: jax.Array, bias: jax.Array) -> jax.Array:
     return jnp.tanh(weights @ x + bias)
 
 
-def _dense_layer(kind: type[Case], gradient: bool) -> Compilers:
+def _dense_layer(kind: type[Case], gradient: bool, is_root: bool = False) -> Compilers:
     """Each library as a newcomer calls it, with every argument at its default."""
     rng = np.random.default_rng(0)
     weights = 0.4 * rng.normal(size=(_WIDTH, _WIDTH)) / _WIDTH**0.5
@@ -43,10 +45,18 @@ def _dense_layer(kind: type[Case], gradient: bool) -> Compilers:
     def theirs(x0: Any, args: Any, _: Any) -> Any:
         return jaxopt.AndersonAcceleration(_layer).run(x0, *args).params
 
+    f = lambda x, args: _layer(x, *args) - x
+
+    def our_root(x0: Any, args: Any, _: Any) -> Any:
+        return jaxaap.find_root(f, x0, (args,)).value
+
+    def their_root(x0: Any, args: Any, _: Any) -> Any:
+        return optimistix.root_find(f, optimistix.Newton(1e-5, 1e-5), x0, args).value
+
     def differentiated(solve: Callable[..., Any]) -> Callable[..., Any]:
         return jax.grad(lambda *inputs: jnp.sum(solve(*inputs) ** 2), argnums=1)
 
-    programs = map(case.lift, (ours, theirs))
+    programs = map(case.lift, (our_root, their_root) if is_root else (ours, theirs))
     programs = map(differentiated, programs) if gradient else programs
     return [partial(timing.compile_program, program, case) for program in programs]
 
@@ -99,10 +109,18 @@ _DENSE = {
     f"dense {_WIDTH}, gradient": (Case, True, 200),
     f"dense {_WIDTH}, gradient of a vmap": (Batch, True, 240),
 }
+_ROOTS = {
+    f"dense {_WIDTH}, root": (False, 120),
+    f"dense {_WIDTH}, gradient of a root": (True, 180),
+}
 _PROGRAMS = {
     **{
         name: (settings.JAXOPT_DEFAULT.name, partial(_dense_layer, kind, gradient))
         for name, (kind, gradient, _) in _DENSE.items()
+    },
+    **{
+        name: (NEWTON, partial(_dense_layer, Case, gradient, is_root=True))
+        for name, (gradient, _) in _ROOTS.items()
     },
     **{
         name: (JAXOPT, partial(_one_leaf, name))
@@ -137,7 +155,7 @@ def measure(options: Options) -> list[Row]:
 def report(rows: list[Row]) -> Report:
     ratio = lambda row: row["seconds"][0] / row["seconds"][1]
     dense = [row for row in rows if row["name"] in _DENSE]
-    one = [ratio(row) for row in rows if row["rival"] != BARE]
+    one = [ratio(row) for row in rows if row["rival"] not in (BARE, NEWTON)]
     many = [ratio(row) for row in rows if row["rival"] == BARE]
 
     targets, findings = [], []
@@ -145,6 +163,10 @@ def report(rows: list[Row]) -> Report:
         name = row["name"]
         targets += at_most(f"Kernels, {name}", row["kernels"][:1], _DENSE[name][-1])
         targets += at_most(f"Compile time / JAXopt's, {name}", [ratio(row)], 2)
+    for row in (row for row in rows if row["name"] in _ROOTS):
+        name = row["name"]
+        targets += at_most(f"Kernels, {name}", row["kernels"][:1], _ROOTS[name][-1])
+        targets += at_most(f"Compile time / Optimistix's, {name}", [ratio(row)], 2.5)
     others = [ratio(row) for row in rows if row["rival"] == JAXOPT]
     targets += at_most("Compile time / JAXopt's, other programs of one leaf", others, 2)
     targets += at_most("Compile time / a bare loop's, many leaves", many, 8)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxaap
+from benchmarks.measurements import root_costs
 from benchmarks.measurements.tools import timing
 from benchmarks.measurements.tools.options import SPAWN, Options
 from benchmarks.problems import evaluation_suite, suite_maps, timed_workloads
 from benchmarks.problems.case import Batch
-from benchmarks.reporting.report import Report, at_most, table
+from benchmarks.reporting.report import Figure, Report, at_most, table
 from benchmarks.solvers import settings
 
-Figure = tuple[str, float, float]  # What, its value and its limit.
 _COMPILED = "/jax/core/compile/backend_compile_duration"
 _UPDATES = 30
 _BATCH = (4096, 16)
@@ -159,6 +159,8 @@ _MEASURES = {
     "options": _budget_and_stop,
     "mixer": _mixer,
     "eager": _eager_call,
+    "roots": root_costs.batches,
+    "stiff": root_costs.stiff_reaction,
     "devices": _idle_device,
 }
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+Figure = tuple[str, float, float]  # What, its value and its limit.
+
 
 class Target(NamedTuple):
     subject: str

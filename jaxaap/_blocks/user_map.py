@@ -26,7 +26,9 @@ def trace_g(
     g: Any, x: PyTree, args: tuple, has_aux: bool = False, name: str = "x0"
 ) -> TracedMap:
     """Trace `g(x, *args)` and check what it returns. `name` is what errors call x."""
-    trace = partial(trace_with_shapes, partial(_evaluate, has_aux, name), g, args=args)
+    trace = partial(
+        trace_with_shapes, partial(image_and_aux, has_aux, name), g, args=args
+    )
     program, shapes = trace((x,))
     if shapes is None:
         return TracedMap(program, x, None)
@@ -86,7 +88,7 @@ def _is_sharded(shape: Any) -> bool:
     return any(getattr(shape.sharding, "spec", ()))
 
 
-def _evaluate(has_aux: bool, name: str, g: Any, x: PyTree, *args: Any) -> tuple:
+def image_and_aux(has_aux: bool, name: str, g: Any, x: PyTree, *args: Any) -> tuple:
     space = Space.of(x, name)
     output = g(x, *args)
     image, aux = _split_aux(output) if has_aux else (output, None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxaap._checks import check_at_least, check_size
+from jaxaap._checks import check_at_least, check_optional_function, check_size
 from jaxaap._derivatives.conservation import Operator, Pair, paired
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
@@ -16,6 +16,16 @@ from jaxaap._methods.base import Method, settings, traced
 from jaxaap._methods.default import check_method
 from jaxaap._tracing.closures import repeat
 from jaxaap._tracing.linear_solves import solve_linear
+
+
+def check_linear_solve(linear_solve: Any, is_conserved: bool) -> None:
+    check_optional_function(linear_solve, "linear_solve", "apply and b")
+    if linear_solve is not None and is_conserved:
+        raise ValueError(
+            "linear_solve cannot go with conserved=True: the matrix is then singular, "
+            "and its answer would not keep the totals. Put the totals among the "
+            "equations instead."
+        )
 
 
 @settings
@@ -42,6 +52,9 @@ class Implicit:
             limit of plain iteration, with respect to `x0` too.
         report: A host function, called as `report(status, residual_norm, num_evals)`
             after each derivative solve, with a `Status`, a float and an integer.
+        linear_solve: `linear_solve(apply, b)` returns v with `apply(v) = b`, for pytrees
+            shaped like x. `apply` is the action of I - J or, in reverse mode, of its
+            transpose. GMRES checks and corrects the answer, so it may be approximate.
 
     Examples:
         >>> adjoint = jaxaap.Implicit(jaxaap.NewtonGMRES(m=20), rtol=1e-4)
@@ -56,6 +69,7 @@ class Implicit:
     strict: bool = True
     conserved: bool = False
     report: Callable[[Any, float, int], Any] | None = None
+    linear_solve: Callable[[Callable, Any], Any] | None = None
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -70,19 +84,19 @@ class Implicit:
                 "report must be None or a function of the status, the residual norm "
                 f"and the number of evaluations, not {self.report!r}."
             )
+        check_linear_solve(self.linear_solve, self.conserved)
+        if self.linear_solve is not None and self.method is not None:
+            raise ValueError("Give Implicit a method or a linear_solve, not both.")
 
-    def _solve(self, jacobian: Operator, b: Vector, invert: "Inverter") -> Vector:
+    def _solve(
+        self, jacobian: Operator, b: Vector, invert: "Inverter", x: Vector
+    ) -> Vector:
         matrix = lambda u: vectors.subtract(u, jacobian(u))
         return solve_linear(matrix, b, partial(invert, self))
 
     def _solve_paired(self, jacobian: Operator, b: Pair, invert: "Inverter") -> Pair:
         matrix = lambda u: vectors.subtract(u, jacobian(u))
         return solve_linear(paired(matrix), b, partial(invert, self))
-
-
-@settings
-class Suggested(Implicit):
-    """An `Implicit` whose method a driver chose, so a direct solve may replace it."""
 
 
 @settings
@@ -107,7 +121,9 @@ class Phantom:
         check_size(self.num_steps, "num_steps")
         check_at_least(self.damping, "damping")
 
-    def _solve(self, jacobian: Operator, b: Vector, invert: "Inverter") -> Vector:
+    def _solve(
+        self, jacobian: Operator, b: Vector, invert: "Inverter", x: Vector
+    ) -> Vector:
         damping = jnp.asarray(self.damping, b[0].dtype)
 
         def step(u: Vector, _: None) -> tuple[Vector, None]:

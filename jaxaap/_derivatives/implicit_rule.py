@@ -57,7 +57,7 @@ def attach_derivatives(
             linear_g = linearize(partial(smooth_g, parameters), x)
             jacobian = lambda v: finite_part(linear_g(finite_part(v))[0])
             if start is None:
-                dx = adjoint._solve(jacobian, finite_part(dg), invert)
+                dx = adjoint._solve(jacobian, finite_part(dg), invert, x)
             else:  # The system is derived in `conservation`.
                 solve = partial(adjoint._solve_paired, jacobian, invert=invert)
                 path = finite_part(vectors.subtract(start, x))

@@ -5,6 +5,7 @@ have one more, leading, axis. Leaves are never joined, so a sharded vector stays
 sharded. Products ask for full precision, which accelerators lower by default.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, TypeVar
@@ -47,6 +48,20 @@ def change(new: Vector, old: Vector) -> Vector:
 
 def scale(a: Vector, factor: ArrayLike) -> Vector:
     return [u * factor for u in a]
+
+
+def times(a: Vector, b: Vector) -> Vector:
+    return [u * v for u, v in zip(a, b, strict=True)]
+
+
+def over(a: Vector, b: Vector) -> Vector:
+    return [u / v for u, v in zip(a, b, strict=True)]
+
+
+def count(a: Vector) -> float:
+    """Return the number of entries. A symbolic one counts as infinite."""
+    size = sum(leaf.size for leaf in a)
+    return math.inf if jax.export.is_symbolic_dim(size) else size
 
 
 def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
@@ -162,7 +177,7 @@ def reciprocal(magnitude: Array) -> Array:
     return where(is_positive, 1 / where(is_positive, magnitude, 1), 0)
 
 
-def ratio(a: Array, magnitude: Array) -> Array:
+def ratio(a: ArrayLike, magnitude: Array) -> Array:
     """Divide by a number that is not negative. Over zero, only zero is not huge."""
     return a / lax.max(magnitude, jnp.finfo(magnitude.dtype).tiny)
 
@@ -182,6 +197,11 @@ def norm(a: Vector, guess: Array | None = None) -> Array:
     if guess is None:
         guess = reduce(jnp.maximum, (jnp.abs(u).max() for u in a))
     return norms([a], [guess])[0]
+
+
+def mean_of(norm: Array, like: Vector) -> Array:
+    """Turn the norm of a vector into the root mean square of its entries."""
+    return norm / jnp.sqrt(jnp.asarray(sum(u.size for u in like), norm.dtype))
 
 
 def magnified(a: Vector, unit: Array) -> Vector:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._derivatives.adjoints import Implicit, Suggested
+from jaxaap._derivatives.adjoints import Implicit
 from jaxaap._derivatives.conservation import Operator, solve_paired
 from jaxaap._derivatives.linearization import is_opaque
 from jaxaap._linalg import dense, vectors
@@ -41,15 +41,27 @@ class Outcome(NamedTuple):
     num_evals: Array
 
 
-def invert(adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool) -> Any:
+def invert(
+    adjoint: Implicit,
+    matrix: Any,
+    rhs: Any,
+    space: Space,
+    throw: bool,
+    solver: Any = None,
+) -> Any:
     """Solve matrix(u) = rhs, and deal with a failure as the user has asked."""
     if members := Members.coupled_by(matrix, rhs):
         joint = members.joint_matrix(matrix, rhs), members.gathered(rhs)
-        return members.own(_invert(members.least(adjoint), *joint, space, throw))
-    return _invert(adjoint, matrix, rhs, space, throw)
+        solver = solver and solver.through(members.joint)
+        return members.own(
+            _invert(members.least(adjoint), *joint, space, throw, solver)
+        )
+    return _invert(adjoint, matrix, rhs, space, throw, solver)
 
 
-def _invert(adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool) -> Any:
+def _invert(
+    adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool, solver: Any
+) -> Any:
     u: Any
     if adjoint.conserved:
         solve = partial(_iterate_at_unit_norm, adjoint, space)
@@ -58,7 +70,7 @@ def _invert(adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool)
         first = status.ravel()[jnp.argmax(status.ravel() != 0)]
         outcome = Outcome(first, residual_norm.max(), num_evals.sum())
     else:
-        u, outcome = _solve(adjoint, space, matrix, rhs)
+        u, outcome = (solver or _solve)(adjoint, space, matrix, rhs)
     if adjoint.report is not None:
         jax.debug.callback(partial(_report, adjoint.report), *outcome)
     if not adjoint.strict:
@@ -80,8 +92,7 @@ def _solve(
     unknowns = sum(leaf.size for leaf in rhs)
     is_few = isinstance(unknowns, int) and unknowns <= _FEW_UNKNOWNS
     is_direct = is_few and not may_be_sharded(rhs)
-    is_default = adjoint.method is None or (is_direct and type(adjoint) is Suggested)
-    if not is_default or is_opaque(matrix, rhs):
+    if adjoint.method is not None or is_opaque(matrix, rhs):
         return _iterate_at_unit_norm(adjoint, space, matrix, rhs)
     if is_direct and unknowns == 1:
         return _divide(adjoint, space, matrix, rhs)
@@ -98,23 +109,23 @@ def _over(unit: Array, u: Vector, outcome: Outcome) -> tuple[Vector, Outcome]:
     return [leaf / unit for leaf in u], outcome._replace(residual_norm=residual_norm)
 
 
-def _rtol(adjoint: Implicit, space: Space) -> Array:
+def rtol_of(adjoint: Implicit, space: Space) -> Array:
     rtol = default_rtol(space.eps) if adjoint.rtol is None else adjoint.rtol
     return jnp.asarray(rtol, space.dtype)
 
 
-def _cap(adjoint: Implicit, space: Space) -> Array:
+def cap_of(adjoint: Implicit, space: Space) -> Array:
     """The largest residual, over the right-hand side, that counts as a solution.
 
     On a singular system u grows until any residual is small beside it.
     """
-    return jnp.maximum(_rtol(adjoint, space), space.eps ** (1 / 3))
+    return jnp.maximum(rtol_of(adjoint, space), space.eps ** (1 / 3))
 
 
 def _least_pivot(adjoint: Implicit, space: Space) -> Array:
     """A pivot below this would make the rounding of u far exceed the cap."""
     rounding = max(space.eps, 2 * _ROUNDING * float(jnp.finfo(space.dtype).eps))
-    return jnp.maximum(space.eps / (8 * _cap(adjoint, space)), rounding)
+    return jnp.maximum(space.eps / (8 * cap_of(adjoint, space)), rounding)
 
 
 def _direct_outcome(is_solved: Array, residual_norm: Array, unknowns: int) -> Outcome:
@@ -136,11 +147,17 @@ def _divide(
 def _solve_densely(
     adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
 ) -> tuple[Vector, Outcome]:
-    a, b, rtol = dense.matrix_of(matrix, rhs), dense.flatten(rhs), _rtol(adjoint, space)
+    a, b, rtol = (
+        dense.matrix_of(matrix, rhs),
+        dense.flatten(rhs),
+        rtol_of(adjoint, space),
+    )
     # A loose forward solve leaves a singular system nearly so. An iteration to a loose
     # tolerance never sees the difference, and this solve is not to magnify it.
     negligible = None if adjoint.rtol is None else jnp.minimum(rtol, 1e-3)
-    limits = Thresholds(_least_pivot(adjoint, space), _cap(adjoint, space), negligible)
+    limits = Thresholds(
+        _least_pivot(adjoint, space), cap_of(adjoint, space), negligible
+    )
     u, is_solved = solve_in_range(a, b, limits)
     residual_norm = jnp.sqrt(jnp.square(b - (a * u[None]).sum(1)).sum())
     # What has no solution may be mere rounding beside the rest of b, which is near one.
@@ -154,13 +171,13 @@ def _iterate_or_fall_back(
     adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
 ) -> tuple[Vector, Outcome]:
     """A short history fails if eigenvalues surround zero. Craig's method does not."""
-    cap = _cap(adjoint, space)
+    cap = cap_of(adjoint, space)
     ceiling = jnp.sqrt(cap**2 * squared_norms(rhs)[0])
     u, outcome = _iterate(adjoint, space, matrix, rhs, ceiling)
     if not is_transposable(matrix, rhs):
         return u, outcome
     budget = _TOTAL_EVALS if adjoint.max_evals is None else adjoint.max_evals
-    rtol = jnp.maximum(_rtol(adjoint, space), _ROUNDING * space.eps)
+    rtol = jnp.maximum(rtol_of(adjoint, space), _ROUNDING * space.eps)
     found = solve_by_craig(
         matrix,
         rhs,
@@ -188,7 +205,7 @@ def _iterate_at_unit_norm(
     rhs_norm = vectors.norm(rhs)
     unit = vectors.normaliser(rhs_norm)
     noise = _ROUNDING * space.eps * size * unit
-    cap = jnp.maximum(_cap(adjoint, space) * unit * rhs_norm, noise)
+    cap = jnp.maximum(cap_of(adjoint, space) * unit * rhs_norm, noise)
     rhs = vectors.scale(rhs, unit)
     return _over(unit, *_iterate(adjoint, space, matrix, rhs, cap, noise))
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._loop.status import Status
-from jaxaap._loop.stopping import RUNNING, Monitor
+from jaxaap._loop.status import RUNNING, Status
+from jaxaap._loop.stopping import Monitor
 from jaxaap._tracing.batching import batch_max
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxaap._blocks.user_map import trace_g, trace_objective, trace_stop
@@ -18,6 +19,8 @@ from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.inversion import invert
+from jaxaap._loop.linear_solvers import Inverse, Inverses, trace_linear_solve
+from jaxaap._loop.refinement import Refined, can_refine
 from jaxaap._loop.scale import as_scale, scaled_space
 from jaxaap._loop.status import Solution
 from jaxaap._loop.stepper import Stepper
@@ -45,6 +48,9 @@ class Request(NamedTuple):
     criteria: Criteria
     throw: bool
     progress: bool
+    step_inverses: Inverses | None
+    """The user's solver for Newton's steps."""
+    derivative_inverses: Inverses | None
 
 
 def make_request(
@@ -64,6 +70,8 @@ def make_request(
     adjoint: Adjoint | None,
     throw: bool,
     progress: bool,
+    is_root: bool = False,
+    linear_solve: Callable[[Callable, PyTree], PyTree] | None = None,
 ) -> Request:
     check_map(g, args)
     check_method(method)
@@ -85,6 +93,9 @@ def make_request(
     )
     x0 = as_floating(x0, "x0")
     traced = trace_g(g, x0, args, has_aux)
+    trace_solver = lambda u: trace_linear_solve(u, g, traced, args, has_aux, is_root)
+    step_inverses = trace_solver(linear_solve)
+    own_inverses = trace_solver(getattr(adjoint, "linear_solve", None))
     return Request(
         traced.g,
         x0,
@@ -97,6 +108,8 @@ def make_request(
         criteria,
         bool(throw),
         bool(progress),
+        step_inverses,
+        own_inverses or step_inverses,
     )
 
 
@@ -118,6 +131,8 @@ class Task:
     stepper: Stepper
     criteria: Criteria
     stop: Stop | None
+    linear_solve: Inverse | None
+    """For Newton's steps."""
 
     @classmethod
     def of(cls, request: Request) -> "Task":
@@ -133,12 +148,20 @@ class Task:
         pure_g, parameters, start = hoist_map(evaluate, x0, settings)
         test, to_tree = request.stop, space.to_tree
         stop = test and (lambda x, f, aux: test(to_tree(x), to_tree(f), aux))
-        task = cls(request, pure_g, parameters, start, stepper, request.criteria, stop)
+        inverses = request.step_inverses and request.step_inverses.on_vectors(
+            space, start
+        )
+        options = request.criteria, stop, inverses.forward if inverses else None
+        task = cls(request, pure_g, parameters, start, stepper, *options)
         check_independent(task.g, task.start)
         return task
 
     def g(self, x: Vector) -> tuple[Vector, Any]:
         return self.pure_g(self.parameters, x)
+
+    @property
+    def is_conserved(self) -> bool:
+        return getattr(self.request.get_adjoint(), "conserved", False)
 
     def found_by(self, search: Callable[["Task"], Solution]) -> Solution:
         """Run a search, whose value is a vector, with no derivative going in."""
@@ -154,6 +177,7 @@ class Task:
     def _joint(self, members: Members) -> "Task":
         """Return the one task that the coupled members of a batch make up."""
         stepper, stop, objective = self.stepper, self.stop, self.stepper.objective
+        inverse = self.linear_solve
         stepper = replace(
             stepper,
             method=members.least(stepper.method),
@@ -166,21 +190,28 @@ class Task:
             start=members.gathered(self.start),
             stepper=stepper,
             criteria=members.least(self.criteria),
+            linear_solve=inverse
+            and (lambda *u: members.gathered(inverse(*members.own(u)))),
             stop=stop and (lambda *u: members.gathered(stop(*members.own(u))).all()),
         )
 
-    def deliver(self, solution: Solution) -> Solution:
-        """Give a fixed point of g its derivatives and the user's structure."""
+    def deliver(self, solution: Solution, is_root: bool = False) -> Solution:
+        """Give a fixed point or a root of g its derivatives and the user's structure."""
         request, result = self.request, (solution.value, solution.aux)
         inverter = partial(
             invert, space=Space.of(request.x0, "x0"), throw=request.throw
         )
+        get_adjoint, inverses = request.get_adjoint, request.derivative_inverses
+        if (is_root or inverses) and can_refine(get_adjoint()):
+            inverses = inverses and inverses.on_vectors(self.stepper.space, self.start)
+            refined = lambda get, inverses: Refined(get(), inverses, is_root)
+            get_adjoint = Partial(refined, get_adjoint, inverses)
         x, aux = attach_derivatives(
             self.pure_g,
             self.parameters,
             self.start,
             result,
-            request.get_adjoint,
+            get_adjoint,
             inverter,
         )
         return replace(solution, value=self.stepper.space.to_tree(x), aux=aux)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.space import PyTree, Space
+from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.closures import is_traced
 
 
@@ -48,7 +49,10 @@ def scaled_space(space: Space, scale: PyTree) -> Space:
     """Return the space whose vectors hold x / scale."""
     if scale is None:
         return space
+    return Coordinates.scaled(scale_vector(space, scale)).of_space(space)
+
+
+def scale_vector(space: Space, scale: PyTree) -> Vector:
     leaves = zip(jax.tree.leaves(scale), space.leaves, strict=True)
     sizes = [jnp.asarray(size, space.dtype) for size, like in leaves if like.size]
-    vector = lax.stop_gradient([sizes[owner] for owner in space.owners])
-    return Coordinates.scaled(vector).of_space(space)
+    return lax.stop_gradient([sizes[owner] for owner in space.owners])

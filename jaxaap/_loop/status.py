@@ -15,6 +15,7 @@ from jaxaap._linalg.space import PyTree
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.closures import is_traced
 from jaxaap._tracing.export import exportable
+from jaxaap._tracing.scalars import where
 
 Tree = TypeVar("Tree")
 
@@ -41,6 +42,18 @@ class Status(enum.IntEnum):
         if isinstance(value, Array | np.ndarray) and not value.ndim:
             return cls(value.item())
         return None
+
+
+# Before a status: a solve is unstarted until it has a point to measure the others by.
+UNSTARTED, RUNNING = -2, -1
+
+
+def status_of(*rows: tuple[Array, Status]) -> Array:
+    """Return the status of the last row whose condition holds, or else `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for condition, outcome in rows:
+        status = where(condition, outcome.value, status)
+    return status
 
 
 @exportable
@@ -96,17 +109,32 @@ def _explain(status: int) -> str:
 
 _ROOT_ADVICE = {
     Status.MAX_EVALS: (
-        "the budget ran out. Raise max_evals, loosen rtol, start closer, or "
-        "precondition f"
+        "the budget ran out. Raise max_evals, loosen rtol, start closer, or give a "
+        "large system a linear_solve"
     ),
     Status.NON_FINITE: "x0 or f(x0) holds NaN or infinity. Start in the domain of f",
     Status.STALLED: (
         "no step lowers the residual any further. If residual_norm is large, f may "
-        "have no root, or none within the bounds: try another start, the default "
-        "method, or scale if the unknowns differ in size. If it is as small as the "
+        "have no root, or none within the bounds: try another start, a bracket "
+        "for one unknown, or scale if the unknowns differ in size. If it is as small as the "
         "rounding or noise in f, pass an atol above it"
     ),
 }
+
+
+_BRACKET_ADVICE = {
+    Status.MAX_EVALS: "the budget ran out. Raise max_evals, or narrow the bracket",
+    Status.NON_FINITE: "f is NaN at an end of the bracket, or between them",
+    Status.STALLED: (
+        "f has the same sign at both ends of the bracket, or changes it at a pole or a "
+        "jump. If residual_norm is small, rounding keeps it above the tolerance"
+    ),
+}
+
+
+def explain_bracket(status: int) -> str:
+    name, advice = Status(status).name, _BRACKET_ADVICE[Status(status)]
+    return f"The search for a root ended with {name}: {advice}."
 
 
 def explain_root(status: int) -> str:

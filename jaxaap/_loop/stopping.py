@@ -13,11 +13,9 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.leaves import Leaves
 from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.accuracy import ROUNDING, SLACK, Accuracy, Norms
-from jaxaap._loop.status import Status
+from jaxaap._loop.status import RUNNING, UNSTARTED, Status, status_of
 from jaxaap._tracing.scalars import settled, where
 
-# Before a status: a solve is unstarted until it has a point to measure the others by.
-UNSTARTED, RUNNING = -2, -1
 MAX_EVALS = 2000
 
 # A residual at rounding level has stalled after this many evaluations without a new
@@ -34,6 +32,11 @@ Stop = Callable[[Vector, Vector, Any], Array]
 
 def default_rtol(eps: float) -> float:
     return eps**0.75
+
+
+def budget_for(unknowns: float) -> int:
+    """Return the default budget for a root, which pays for some tens of Jacobians."""
+    return MAX_EVALS + 50 * int(min(unknowns, 1000))
 
 
 class Criteria(NamedTuple):
@@ -215,14 +218,12 @@ class Judge:
             is_in_vain = idle >= where(shortfall < _NEARLY, brief, patience)
             converged &= (shortfall == 0) | is_in_vain | stalled | is_spent | is_lost
 
-        status = jnp.int32(RUNNING)
-        for condition, outcome in [  # Later rows take precedence.
+        status = status_of(
             (is_spent, Status.MAX_EVALS),
             (stalled, Status.STALLED),
             (is_lost, Status.NON_FINITE),
             (converged, Status.CONVERGED),
-        ]:
-            status = where(condition, outcome.value, status)
+        )
         is_open = monitor.status == RUNNING
         return monitor._replace(status=where(is_open, status, monitor.status))
 

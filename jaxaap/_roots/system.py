@@ -3,32 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import primitives
 
 from jaxaap._blocks.sweep import Map
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.joined_space import JoinedSpace
+from jaxaap._linalg.reductions import largest_entry
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.stepper import Stepper
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.closures import equations
-
-Tree = TypeVar("Tree")
-
-# Up to this many unknowns, GMRES may span the whole space.
-FEW_UNKNOWNS = 128
-# The directions in which f is gauged. With fewer, the reciprocal of an estimated
-# response has no mean square.
-PROBES = 3
+from jaxaap._tracing.closures import equations, is_jit_disabled
+from jaxaap._tracing.extrema import with_sound_extrema
 
 
 class Evaluation(NamedTuple):
@@ -60,10 +52,6 @@ class System:
     def eps(self) -> float:
         return self.stepper.space.eps
 
-    @property
-    def is_small(self) -> bool:
-        return count_unknowns(self.example) <= FEW_UNKNOWNS
-
     def to_tree(self, x: Vector) -> PyTree:
         return self.stepper.space.to_tree(self.packed.outward(x))
 
@@ -82,15 +70,16 @@ class System:
     def slopes(self, at: Evaluation, sizes: Vector) -> Slopes:
         """Return the Jacobian's action, exact if f has a forward derivative."""
         if not self._is_differentiable:
-            return self.secants(at, sizes, math.sqrt(self.eps))
-        linear = jax.linearize(lambda x: self.f(x)[0], at.x)[1]
-        return _tabulated(linear, at.x) if self._tabulates else linear
+            return self._differences(at, sizes)
+        f = lambda x: self.f(x)[0]
+        f = f if is_jit_disabled() else with_sound_extrema(f, at.x)
+        return jax.linearize(f, at.x)[1]
 
-    def secants(self, at: Evaluation, sizes: Vector, share: Array | float) -> Slopes:
-        """Return the slopes over steps of up to `share` of each unknown's size."""
+    def _differences(self, at: Evaluation, sizes: Vector) -> Slopes:
+        share = math.sqrt(self.eps)
 
         def apply(v: Vector) -> Vector:
-            largest = largest_entry(over(v, sizes))
+            largest = largest_entry(vectors.over(v, sizes))
             wanted = vectors.add(at.x, v, share * vectors.reciprocal(largest))
             ahead, behind = self.evaluate(wanted), at
             if self.stepper.project is not None:
@@ -102,26 +91,16 @@ class System:
         return apply
 
     @property
-    def secant_cost(self) -> int:
-        return 1 + (self.stepper.project is not None)
-
-    @property
     def action_cost(self) -> int:
-        if self._tabulates:
-            return 0
-        return 1 if self._is_differentiable else self.secant_cost
+        return 1 + (not self._is_differentiable and self.stepper.project is not None)
 
-    @property
-    def linearization_cost(self) -> int:
-        columns = int(count_unknowns(self.example)) if self._tabulates else 0
-        return self._is_differentiable + columns
-
-    @property
-    def _tabulates(self) -> bool:
-        """Whether gauging f takes its whole Jacobian anyway."""
-        return self._is_differentiable and count_unknowns(self.example) <= PROBES
+    def cost_of(self, num_actions: Any) -> Any:
+        """Return the evaluations for linearising f and applying the result."""
+        return int(self._is_differentiable) + self.action_cost * num_actions
 
     def _feasible(self, x: Vector) -> Vector:
+        if not self.stepper.rounds_or_projects:
+            return x
         return self.packed.inward(self.stepper.feasible(self.packed.outward(x)))
 
     @cached_property
@@ -132,62 +111,3 @@ class System:
         except Exception:  # Each primitive has its own way of refusing.
             return False
         return primitives.custom_lin_p not in used
-
-
-def _tabulated(linear: Slopes, like: Vector) -> Slopes:
-    """Return `linear` from its columns, so that it compiles once for all its uses."""
-    indices = np.arange(count_unknowns(like), dtype=np.int32)
-
-    def column(index: Array) -> tuple[Vector, Vector]:
-        axis = [
-            jnp.zeros_like(u) + (at == index).astype(u.dtype)
-            for u, at in zip(like, places(like), strict=True)
-        ]
-        return axis, linear(axis)
-
-    axes, columns = lax.map(column, indices)
-
-    def apply(v: Vector) -> Vector:
-        terms = [
-            vectors.scale(
-                vectors.take(columns, i), vectors.dot(vectors.take(axes, i), v)
-            )
-            for i in range(len(indices))
-        ]
-        return reduce(vectors.add, terms)
-
-    return apply
-
-
-def places(like: Vector) -> Vector:
-    """Number the unknowns."""
-    numbered, offset = [], 0
-    for leaf in like:
-        numbered.append(
-            offset + jnp.arange(leaf.size, dtype=np.int32).reshape(leaf.shape)
-        )
-        offset += leaf.size
-    return numbered
-
-
-def where_due(is_due: Array, make: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Call `make` where it is due. A batch skips it if no member needs it."""
-    made = lambda: vectors.select(is_due, make(), otherwise)
-    return lax.cond(batch_max(is_due), made, lambda: otherwise)
-
-
-def count_unknowns(x: Vector) -> float:
-    size = sum(leaf.size for leaf in x)
-    return math.inf if jax.export.is_symbolic_dim(size) else size
-
-
-def largest_entry(vector: Vector) -> Array:
-    return jax.tree.reduce(jnp.maximum, [abs(u).max() for u in vector])
-
-
-def times(a: Vector, b: Vector) -> Vector:
-    return [u * v for u, v in zip(a, b, strict=True)]
-
-
-def over(a: Vector, b: Vector) -> Vector:
-    return [u / v for u, v in zip(a, b, strict=True)]

@@ -15,7 +15,7 @@ from jax.sharding import get_abstract_mesh
 
 from jaxaap._tracing.closures import is_jit_disabled, is_traced
 from jaxaap._tracing.linear_solves import Linear, identity, is_transposable
-from jaxaap._tracing.meshes import collective_axes
+from jaxaap._tracing.meshes import collective_axes, communicates
 from jaxaap._tracing.rewriting import all_equations
 
 Tree = TypeVar("Tree")
@@ -34,7 +34,7 @@ class Members:
             return None
         jaxpr = jax.make_jaxpr(function)(x).jaxpr
         moving, names = set(jaxpr.invars), {}
-        for eqn in jaxpr.eqns if jaxpr.effects else ():
+        for eqn in jaxpr.eqns if communicates(jaxpr) else ():
             if any(isinstance(u, Var) and u in moving for u in eqn.invars):
                 moving.update(eqn.outvars)
                 names.update(dict.fromkeys(_axes_inside(eqn)))

@@ -13,12 +13,15 @@ from jaxaap._tracing.closures import hoist_closure
 from jaxaap._tracing.meshes import unvarying_like, varying_like
 
 Linear = Callable[[Any], Any]
+Solve = Callable[[Linear, Any], Any]
 
 
-def solve_linear(matrix: Linear, rhs: Any, solve: Callable[[Linear, Any], Any]) -> Any:
+def solve_linear(
+    matrix: Linear, rhs: Any, solve: Solve, transposed_solve: Solve | None = None
+) -> Any:
     """Return `solve(matrix, rhs)`, differentiated as the exact solution is."""
     has_transpose = is_transposable(matrix, rhs)
-    transposed_solve = solve if has_transpose else None
+    transposed_solve = (transposed_solve or solve) if has_transpose else None
     linked = lambda u: link(matrix(link(u)))
     u = link(custom_solve(linked, link(rhs), solve, transposed_solve))
     if has_transpose:

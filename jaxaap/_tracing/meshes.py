@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.sharding import AbstractMesh, get_abstract_mesh, reshard
 
 from jaxaap._tracing.closures import equations, hoist_closure
+from jaxaap._tracing.rewriting import all_equations
 
 Tree = TypeVar("Tree")
 
@@ -82,6 +83,15 @@ def collective_axes(eqn: JaxprEqn) -> list:
     if not eqn.primitive.name.startswith(_COLLECTIVES):
         return []
     return jax.tree.leaves([eqn.params.get(key) for key in ("axes", "axis_name")])
+
+
+def communicates(jaxpr: Jaxpr) -> bool:
+    return any(map(collective_axes, all_equations(jaxpr)))
+
+
+def is_self_contained(jaxpr: Jaxpr) -> bool:
+    """Whether a program has no effect and names no axis. `ppermute` declares none."""
+    return not (jaxpr.effects or communicates(jaxpr))
 
 
 def check_independent(g: Callable[[Tree], Any], x: Tree) -> None:

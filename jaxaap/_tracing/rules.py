@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, primitives
 
 from jaxaap._tracing.closures import is_traced
+from jaxaap._tracing.meshes import is_self_contained
 from jaxaap._tracing.programs import Program, Traced
 from jaxaap._tracing.rewriting import all_equations, rewritten
 
@@ -80,7 +81,7 @@ def without_python_rules(traced: Traced, reach: Reach) -> Program:
     if reach.order is None:
         return traced.program({})
     known: dict[int, tuple] = {}
-    may_batch = reach.may_batch or bool(traced.closed.effects)  # An axis has a name.
+    may_batch = reach.may_batch or not is_self_contained(traced.closed.jaxpr)
 
     def resolve(eqn: JaxprEqn) -> JaxprEqn | None:
         if eqn.primitive.name == _BATCHING_RULE:

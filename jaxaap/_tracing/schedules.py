@@ -19,6 +19,8 @@ def trace_settings(settings: Settings) -> Callable[[], Settings]:
     Its damping schedule is a program, whose values are leaves of that pytree.
     """
     held: Any = settings
+    if getattr(held, "linear_solve", None) is not None:  # It is traced with g.
+        held = replace(held, linear_solve=None)
     if getattr(held, "report", None) is not None:
         held = replace(held, report=_Callback(held.report))
     if callable(schedule := getattr(held, "damping", None)):

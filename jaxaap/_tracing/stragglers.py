@@ -10,7 +10,13 @@ from jax import Array, lax
 
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.closures import hoist_closure
-from jaxaap._tracing.meshes import may_be_sharded, typed_mesh, varying_like
+from jaxaap._tracing.meshes import (
+    is_self_contained,
+    may_be_sharded,
+    typed_mesh,
+    varying_like,
+)
+from jaxaap._tracing.scalars import where
 
 State = TypeVar("State")
 
@@ -29,9 +35,7 @@ def for_stragglers(
     pure, constants = hoist_closure(lambda pair: function(*pair), (inputs, state))
     run = lambda given, state: pure(given[0], (given[1], state))
     given = (constants, inputs)
-    # A batching rule of ours knows no axis by name, and in JAX 0.10 no mutable array.
-    is_pure = not jax.make_jaxpr(run)(given, state).effects
-    if not is_pure or may_be_sharded((given, state)) or typed_mesh((given, state)):
+    if not _may_have_own_rule(run, given, state) or typed_mesh((given, state)):
         # The constants may vary over devices that nevertheless share the state.
         return if_any(partial(run, given), varying_like(state, inputs), is_needed)
 
@@ -59,6 +63,32 @@ def if_any(function: Callable[[State], State], state: State, is_needed: Array) -
     state = varying_like(state, (state, is_needed))
     run = lambda state: varying_like(function(state), state)
     return lax.cond(batch_max(is_needed), run, lambda state: state, state)
+
+
+def where_due(is_due: Array, make: Callable[[], State], otherwise: State) -> State:
+    """Return `make()` where it is due. A batch skips it if no member needs it."""
+    choose = lambda new, old: where(is_due, new, old)
+    return if_any(lambda old: jax.tree.map(choose, make(), old), otherwise, is_due)
+
+
+def one_by_one(is_due: Array, make: Callable[[], State], otherwise: State) -> State:
+    """Like `where_due`, in the memory of one member however many there are."""
+    pure, constants = hoist_closure(lambda _: make(), None)
+    given = (constants, is_due, otherwise)
+    if not _may_have_own_rule(pure, constants, None) or typed_mesh(given):
+        return where_due(is_due, make, otherwise)
+
+    @jax.custom_batching.sequential_vmap
+    def alone(constants: list, is_due: Array, otherwise: State) -> State:
+        return lax.cond(is_due, lambda: pure(constants, None), lambda: otherwise)
+
+    return if_any(lambda _: alone(*given), otherwise, is_due)
+
+
+def _may_have_own_rule(function: Callable, *inputs: Any) -> bool:
+    """A batching rule of ours knows no axis by name, and in JAX 0.10 no `Ref`."""
+    jaxpr = jax.make_jaxpr(function)(*inputs).jaxpr
+    return is_self_contained(jaxpr) and not may_be_sharded(inputs)
 
 
 def _is_worth_grouping(size: Any, arrays: Any) -> bool:

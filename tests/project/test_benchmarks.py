@@ -16,6 +16,7 @@ from benchmarks.measurements import (
     cheap_maps,
     compilation,
     evaluations,
+    large_roots,
     overheads,
     root_finding,
     which_point,
@@ -378,6 +379,13 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
         "roots": [
             {"system": "wood", "start": start, "by": roots}
             for start in root_finding.STARTS
+        ],
+        "systems": [
+            {
+                "system": "bratu",
+                "unknowns": 9,
+                "by": {large_roots.OURS: "solved", "SciPy hybr": "wrong"},
+            }
         ],
         "evaluations": [
             count_row(name, 5, 9, None) for name in ("blp/easy", "trade/5")

@@ -20,6 +20,10 @@ def fixed_point(x0, weights, bias, **options):
     return jaxaap.solve(layer, x0, (weights, bias), **options).value
 
 
+def root(x0, weights, bias):
+    return jaxaap.find_root(lambda x: layer(x, weights, bias) - x, x0).value
+
+
 def gradient(solve):
     return jax.grad(lambda *inputs: jnp.sum(solve(*inputs) ** 2), (1, 2))
 
@@ -31,8 +35,10 @@ def gradient(solve):
         (fixed_point, BIASES[0], 100),
         (gradient(fixed_point), BIASES[0], 200),
         (gradient(jax.vmap(fixed_point, (0, None, 0))), BIASES, 240),
+        (root, BIASES[0], 120),
+        (gradient(root), BIASES[0], 180),
     ],
-    ids=["solve", "gradient", "gradient of a batch"],
+    ids=["solve", "gradient", "gradient of a batch", "root", "gradient of a root"],
 )
 def test_a_dense_layer_keeps_to_its_kernels(function, bias, most):
     with jax.enable_x64(False):

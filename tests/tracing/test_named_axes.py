@@ -52,6 +52,24 @@ def test_coupled_members_have_the_derivatives_of_one_problem(shape):
     assert_allclose(jax.jvp(over(solved), (bias,), (weights,))[1], expected)
 
 
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda x: lax.ppermute(x, "i", [(0, 1), (1, 0)]),
+        lambda x: lax.all_gather(x, "i").sum() - x,
+        lambda x: lax.psum_scatter(jnp.stack([x, x]), "i") - x,
+        lambda x: lax.all_to_all(jnp.stack([x, x]), "i", 0, 0).sum() - x,
+    ],
+    ids=["ppermute", "all_gather", "psum_scatter", "all_to_all"],
+)
+def test_any_collective_couples(other):
+    g = lambda x, b: (other(x) + b) / 3
+    run = over(lambda b: jaxaap.solve(g, 0.0, (b,), PICARD).value)
+    bias = jnp.array([1.0, 5])
+    found, pullback = jax.vjp(run, bias)
+    assert_allclose([found, pullback(bias)[0]], [[1, 2]] * 2)
+
+
 def test_the_options_of_coupled_members_hold_for_all():
     def run(b, limit, max_evals):
         g = lambda x: (mean_field(x, b), x + b)

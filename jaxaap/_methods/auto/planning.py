@@ -9,11 +9,10 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._linalg.vectors import Vector
+from jaxaap._linalg.vectors import Vector, count
 from jaxaap._methods.base import Budget
 
 # For each entry that an operation of the map handles, and for starting a kernel.
@@ -64,19 +63,19 @@ class Plan:
 
 def blind_plan(x: Vector, goal: str) -> Plan:
     """Plan for a map that is not seen. Stored states have these shapes, for good."""
-    return Plan(int(min(40 if goal == "evaluations" else 12, 2 * _count(x))))
+    return Plan(int(min(40 if goal == "evaluations" else 12, 2 * count(x))))
 
 
 def plan_solve(x: Vector, goal: str, work: Counter[str]) -> Plan:
     """Plan for a map that does `work`."""
-    unknowns = _count(x)
+    unknowns = count(x)
     if unknowns == math.inf:
         return blind_plan(x, goal)
     spanning = int(1.25 * unknowns) if unknowns <= _FEW else 0
     fitting = lambda kind: int(min(_DEPTHS[kind][unknowns >= _LARGE], 2 * unknowns))
     if goal == "evaluations":
         return Plan(fitting("any"))
-    cost = sum(_COSTS[kind] * count for kind, count in work.items() if count)
+    cost = sum(_COSTS[kind] * size for kind, size in work.items() if size)
     share = (_TURN[0] + _TURN[1] * unknowns) / max(cost, 1.0)
     if share < _COSTLY:
         return Plan(max(fitting("dwarfs" if share < _DWARFED else "costly"), spanning))
@@ -97,8 +96,3 @@ def _stride(share: float) -> int:
     near -1 on those near 1.
     """
     return 2 ** round(math.log2(min(max(share, 1), _LONGEST_STRIDE)))
-
-
-def _count(x: Vector) -> float:
-    size = sum(leaf.size for leaf in x)
-    return math.inf if jax.export.is_symbolic_dim(size) else size

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 else:
     optx = import_extra("optimistix", "optimistix")
 
-__all__ = ["check_settings", "is_within_tolerance", "optx"]
+__all__ = ["check_settings", "is_within_tolerance", "optx", "over_tolerance"]
 
 
 def check_settings(solver: Any) -> None:
@@ -27,9 +27,13 @@ def check_settings(solver: Any) -> None:
 
 
 def is_within_tolerance(solver: Any, residual: Any, y: Any) -> Array:
+    return over_tolerance(solver, residual, y) < 1
+
+
+def over_tolerance(solver: Any, residual: Any, y: Any) -> Array:
     def relative(f: Array, y: Array) -> Array:
         tolerance = solver.atol + solver.rtol * jnp.abs(y)
         return jnp.where(f == 0, 0, jnp.abs(f) / tolerance)
 
     with jax.numpy_dtype_promotion("standard"):
-        return solver.norm(jax.tree.map(relative, residual, y)) < 1
+        return solver.norm(jax.tree.map(relative, residual, y))

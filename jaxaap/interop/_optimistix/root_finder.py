@@ -10,14 +10,23 @@ import numpy as np
 from jax import Array
 
 from jaxaap import Method, Solution, Status, find_root
-from jaxaap.interop._optimistix.base import check_settings, is_within_tolerance, optx
+from jaxaap.interop._optimistix.base import (
+    check_settings,
+    is_within_tolerance,
+    optx,
+    over_tolerance,
+)
+from jaxaap.interop._optimistix.chord import (
+    Factors,
+    Tests,
+    chord_steps,
+    factored_jacobian,
+)
 
 # Each further step asks for this share of the last one's tolerance.
 _TIGHTER = 1e-3
 # Nothing tighter is asked than this, in units of eps.
 _ROUNDING = 8
-# The evaluations for moving a start that is within the tolerance already.
-_WARM_BUDGET = 40
 
 
 class _State(NamedTuple):
@@ -30,12 +39,15 @@ class _State(NamedTuple):
     has_moved: Array
     has_ended: Array
     status: Array
+    factors: Factors | None
 
 
 class RootFinder(optx.AbstractRootFinder):
-    """`jaxaap.find_root` as an Optimistix solver. It forms no Jacobian.
+    """`jaxaap.find_root` as an Optimistix solver.
 
-    A step is a whole `find_root`. Further steps tighten it, as far as rounding allows,
+    On up to 128 real unknowns it first reuses one Jacobian, as `optimistix.Chord` does.
+    Where that does not converge quickly, a step is a whole `find_root`. Further steps
+    tighten it, as far as rounding allows,
     until y has moved and norm(fn(y) / (atol + rtol * abs(y))) < 1. A residual that is
     small only for the units of fn is no success. fn returns the structure and shapes of
     y. The options `lower` and `upper` bound y, as for `optimistix.Newton`.
@@ -75,8 +87,13 @@ class RootFinder(optx.AbstractRootFinder):
         aux_struct: Any,
         tags: frozenset[object],
     ) -> _State:
+        if "init_state" in options:  # diffrax shares one among the stages of a step.
+            return options["init_state"]
+        factors = None
+        if self.method is None:
+            factors = factored_jacobian(lambda y: fn(y, args)[0], _clip(options, y))
         no, status = jnp.array(False), jnp.int32(Status.CONVERGED.value)
-        return _State(~no, jnp.float32(1), no, no, no, no, status)
+        return _State(~no, jnp.float32(1), no, no, no, no, status, factors)
 
     def step(
         self,
@@ -96,16 +113,21 @@ class RootFinder(optx.AbstractRootFinder):
         rtol = jnp.maximum(first * state.tightening.astype(first.dtype), least)
         # A y that is mere noise, as a stage is at a steady state, meets no rtol.
         atol = jnp.where(state.is_first, self.atol, 0)
+        has_arrived = jnp.array(False)
+        if state.factors is not None:
+            tests = Tests(partial(over_tolerance, self), partial(_clip, options))
+            y, has_arrived = chord_steps(
+                lambda y: f(y)[0], y, state.factors, tests, state.is_first
+            )
         is_bounded = "lower" in options or "upper" in options
         solution = find_root(
             f,
             y,
             method=self.method,
             rtol=rtol,
-            atol=atol,
-            max_evals=jnp.where(
-                state.is_close, min(_WARM_BUDGET, self.max_evals), self.max_evals
-            ),
+            # Then it only gives the root its aux and its derivatives.
+            atol=jnp.where(has_arrived, jnp.inf, atol),
+            max_evals=self.max_evals,
             has_aux=True,
             project=partial(_clip, options) if is_bounded else None,
             # Below this size, atol takes over from rtol.
@@ -113,10 +135,13 @@ class RootFinder(optx.AbstractRootFinder):
         )
         end: Solution = jax.lax.stop_gradient(solution)
         is_small = is_within_tolerance(self, end.aux[0], end.value)
-        is_root = is_small & self._is_reachable(
+        is_root = end.success & ~(state.is_first & (end.residual_norm <= atol))
+        is_root |= has_arrived & end.success
+        reaches = lambda: self._is_reachable(
             lambda y: f(_clip(options, y))[0], end.value, end.aux[0]
         )
-        is_root |= end.success & ~(state.is_first & (end.residual_norm <= atol))
+        is_root = jax.lax.cond(is_small & ~is_root, reaches, lambda: is_root)
+        state = state._replace(has_moved=state.has_moved | has_arrived)
         state = _advance(state, end, is_root, is_root & is_small, rtol <= least)
         return solution.value, state, solution.aux[1]
 
@@ -178,7 +203,7 @@ def _advance(
     is_at_noise = state.is_root & (end.status == Status.STALLED.value)
     is_done = (is_close & has_moved) | (is_root & is_tightest) | state.is_close
     has_succeeded = is_close | state.is_close | is_at_noise
-    return _State(
+    return state._replace(
         is_first=jnp.array(False),
         tightening=jnp.where(is_root, state.tightening * _TIGHTER, state.tightening),
         is_root=is_root,

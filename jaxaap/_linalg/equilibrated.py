@@ -1,0 +1,131 @@
+"""Linear systems in any units: factored if they are small, and else by GMRES first."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxaap._linalg import dense, vectors
+from jaxaap._linalg.factorisation import solve_dense
+from jaxaap._linalg.gcr import Operator, gcr
+from jaxaap._linalg.probing import Probed, num_probes
+from jaxaap._linalg.reductions import largest_entry, root_mean_square
+from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.meshes import may_be_sharded
+from jaxaap._tracing.stragglers import one_by_one
+
+# The most unknowns for which the matrix is the first resort, and any resort.
+FEW, _FITTING = 128, 2048
+# Clearing a deep window would take longer than an easy solve of a long vector.
+_DEPTH, _SHALLOW, _LONG = 20, 10, 2**16
+_ALIKE = 64
+# GMRES may spend this share of the matrix's cost before it gives way, or so much.
+_TRIAL, _LEAST_TRIAL = 1 / 8, 60
+
+
+class Answer(NamedTuple):
+    u: Vector
+    responses: Vector
+    """How far each row moves when every unknown moves by its size."""
+    is_solved: Array
+    """Whether u is the solution, or that of least squares."""
+    is_regular: Array
+    """Whether the matrix is known not to be singular."""
+    is_factored: Array
+    num_actions: Array
+
+
+def fits(x: Vector) -> bool:
+    """Whether a matrix on these vectors may be formed."""
+    return vectors.count(x) <= _FITTING and not may_be_sharded(x)
+
+
+def is_few(x: Vector) -> bool:
+    return vectors.count(x) <= FEW and fits(x)
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """matrix(u) = rhs. See `solve_dense` on the fields."""
+
+    matrix: Operator
+    rhs: Vector
+    sizes: Vector
+    ridge: ArrayLike = 0.0
+    totals: Vector | None = None
+
+    def factored(self) -> Answer:
+        rhs, sizes = map(dense.flatten, (self.rhs, self.sizes))
+        matrix = dense.matrix_of(self.matrix, self.rhs, may_batch=True)
+        totals = self.totals and dense.flatten(self.totals)
+        found = solve_dense(matrix, rhs, sizes, self.ridge, totals)
+        u, responses = (dense.unflatten(flat, self.rhs) for flat in found[:2])
+        yes, count = jnp.array(True), jnp.int32(len(rhs))
+        return Answer(u, responses, yes, found.is_regular, yes, count)
+
+    def iterated(
+        self,
+        probed: Probed,
+        rtol: ArrayLike,
+        budget: Array,
+        precondition: Operator | None = None,
+    ) -> Answer:
+        """Run GMRES. The `budget` of actions includes those of `probed`."""
+        # Like unknowns share a size, which keeps a symmetric matrix symmetric.
+        largest, unknowns = largest_entry(self.sizes), vectors.count(self.rhs)
+        sizes = [jnp.minimum(_ALIKE * u, largest) for u in self.sizes]
+        # With one weight for all rows, every step lies in the range of the matrix.
+        relaxation = probed.relaxation(self.rhs, is_uniform=self.totals is not None)
+        rows = vectors.over(relaxation, sizes)
+        rhs = vectors.times(rows, self.rhs)
+        if self.totals is not None:  # To fit rounding, it would leave that range.
+            noise = 4 * jnp.finfo(rhs[0].dtype).eps
+            rtol = jnp.maximum(rtol, vectors.ratio(noise, root_mean_square(rhs)))
+
+        def scaled_inverse(r: Vector) -> Vector:
+            if precondition is None:
+                return r
+            return vectors.over(precondition(vectors.over(r, rows)), sizes)
+
+        depth = int(unknowns) if unknowns <= FEW else _DEPTH
+        found = gcr(
+            lambda p: vectors.times(rows, self.matrix(vectors.times(sizes, p))),
+            rhs,
+            scaled_inverse,
+            min(depth, _SHALLOW) if precondition or unknowns > _LONG else depth,
+            rtol,
+            budget - num_probes(rhs),
+        )
+        return Answer(
+            vectors.times(sizes, found.u),
+            probed.responses,
+            found.is_solved,
+            found.is_solved & (precondition is not None),
+            jnp.array(False),
+            found.num_actions + num_probes(rhs),
+        )
+
+    def iterated_or_factored(
+        self,
+        probed: Probed,
+        rtol: ArrayLike,
+        budget: Array,
+        may_factor: ArrayLike = True,
+        must_factor: ArrayLike = False,
+    ) -> Answer:
+        """Factor where GMRES does not soon get there, if the budget pays for that."""
+        if not fits(self.rhs):
+            return self.iterated(probed, rtol, budget)
+        unknowns, probes = int(vectors.count(self.rhs)), num_probes(self.rhs)
+        trial = min(max(int(_TRIAL * unknowns), _LEAST_TRIAL), unknowns) + probes
+        trial = jnp.where(must_factor, probes, trial)
+        may_factor = jnp.asarray(may_factor) & (budget >= trial + unknowns)
+        first = self.iterated(probed, rtol, jnp.where(may_factor, trial, budget))
+
+        def factored() -> Answer:
+            answer = self.factored()
+            return answer._replace(num_actions=answer.num_actions + first.num_actions)
+
+        return one_by_one(may_factor & ~first.is_solved, factored, first)

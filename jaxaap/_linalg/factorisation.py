@@ -1,0 +1,106 @@
+"""Dense systems, equilibrated and factored: by LU or, if singular, by the SVD."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxaap._linalg import vectors
+from jaxaap._linalg.probing import row_scaling
+from jaxaap._linalg.reductions import largest_entry, measures
+from jaxaap._tracing.stragglers import where_due
+
+# The rounding of a pivot or a singular value, in units of eps times its terms.
+_ROUNDING = 8
+
+
+class Factored(NamedTuple):
+    u: Array
+    responses: Array
+    is_regular: Array
+    """Otherwise u is only a solution in the sense of least squares."""
+
+
+def solve_dense(
+    matrix: Array,
+    rhs: Array,
+    sizes: Array,
+    ridge: ArrayLike = 0.0,
+    totals: Array | None = None,
+) -> Factored:
+    """Solve matrix @ u = rhs, where u should have about the given `sizes`.
+
+    Args:
+        matrix: Entries that are not finite count as zero.
+        rhs: The right-hand side.
+        sizes: They weigh the rows, so that each unknown is right beside its own size.
+        ridge: That of Levenberg and Marquardt, over the scaled residual.
+        totals: If given, u differs from it by a vector in the range of the matrix.
+    """
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0) * sizes[None]
+    responses = abs(matrix).sum(1)
+    rows = row_scaling(responses, rhs, sizes)
+    a, b = rows[:, None] * matrix, rows * rhs
+    if len(b) == 1 and totals is None:
+        return Factored(sizes * jnp.sign(a[0]) * b, responses, responses[0] > 0)
+    if totals is not None:
+        p, is_regular = _in_range(a, b, rows * sizes, rows * totals), jnp.array(False)
+    else:
+        p, is_regular = _by_lu(a, b)
+        is_regular &= ridge == 0
+        p = where_due(~is_regular, lambda: _least_squares(a, b, ridge), p)
+    return Factored(sizes * p, responses, is_regular)
+
+
+def _by_lu(a: Array, b: Array) -> tuple[Array, Array]:
+    """Also tell if every pivot stands out from the rounding of what it is left of."""
+    # As a last column, b is permuted and eliminated along with the matrix.
+    augmented = lax.linalg.lu(jnp.concatenate([a, b[:, None]], 1))[0]
+    factors, eliminated = augmented[:, :-1], augmented[:, -1:]
+    p = lax.linalg.triangular_solve(factors, eliminated, left_side=True)[:, 0]
+    size, eps = len(b), jnp.finfo(b.dtype).eps
+    row, column = (lax.broadcasted_iota(np.int32, a.shape, axis) for axis in (0, 1))
+    terms = jnp.where(column < row, abs(factors * factors.T), 0)
+    noise = float(_ROUNDING * size**0.5 * eps) * terms
+    margins = jnp.where(column == row, abs(factors), -noise).sum(1)
+    is_void, largest = measures(largest=[[(margins <= 0).astype(p.dtype)], [p]])
+    is_regular = (is_void == 0) & jnp.isfinite(largest)
+    return jnp.where(is_regular, p, 0), is_regular
+
+
+def _columns(a: Array) -> Array:
+    """Return the factors that give every column a size of one."""
+    largest = abs(a).max(0)
+    return vectors.ratio(1.0, jnp.where(largest > 0, largest, 1))
+
+
+def _least_squares(a: Array, b: Array, ridge: ArrayLike) -> Array:
+    columns = jnp.where(ridge == 0, _columns(a), 1)
+    left, values, right = lax.linalg.svd(a * columns[None], full_matrices=False)
+    is_kept = values > _ROUNDING * jnp.finfo(b.dtype).eps * values[0]
+    if isinstance(ridge, Array):
+        ridge = ridge * jnp.minimum(largest_entry([b]), 1)
+    gains = jnp.where(is_kept, vectors.ratio(values, values * values + ridge), 0)
+    return columns * _times(right.T, gains * _times(left.T, b))
+
+
+def _in_range(a: Array, b: Array, rates: Array, totals: Array) -> Array:
+    """Solve, with y (rates p - totals) = 0 for each left null vector y."""
+    columns = _columns(a)
+    left, values, right = lax.linalg.svd(a * columns[None], full_matrices=False)
+    # A total that is missed would drift, so the rank is cut well above rounding.
+    is_null = values <= float(jnp.finfo(b.dtype).eps) ** 0.8 * values[0]
+    gains = jnp.where(is_null, 0, vectors.ratio(1.0, values))
+    p = _times(right.T, gains * _times(left.T, b))
+    laws = left.T * (rates * columns)[None]
+    overlaps = jnp.matmul(laws, right.T, precision=lax.Precision.HIGHEST)
+    identity = np.eye(len(b), dtype=b.dtype)
+    overlaps = jnp.where(is_null[:, None] & is_null[None], overlaps, identity)
+    gaps = jnp.where(is_null, _times(left.T, totals) - _times(laws, p), 0)
+    return columns * (p + _times(right.T, _by_lu(overlaps, gaps)[0]))
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)

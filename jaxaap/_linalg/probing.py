@@ -1,0 +1,120 @@
+"""How strongly each row of a linear map answers, which gives its equation a unit.
+
+A row's response is how far it moves when every unknown moves by its own size. Divided
+by that, a residual is a relative change of the unknowns, whatever units it came in.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxaap._linalg import vectors
+from jaxaap._linalg.reductions import hypot
+from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.meshes import varying_like
+
+# With fewer directions, the reciprocal of an estimated response has no mean square.
+_PROBES = 3
+# The estimates of like rows scatter by less than this variance of their logarithms,
+# and hardly ever by this factor. Those of unlike rows are trusted to the last one.
+_CHANCE, _WIDE, _NARROW = 1.0, 256.0, 2.0
+
+
+class Probed(NamedTuple):
+    sizes: Vector
+    responses: Vector
+    diagonal: Vector
+    """An estimate of the diagonal's share in the responses, with its sign."""
+
+    @classmethod
+    def of(cls, matrix: Callable[[Vector], Vector], sizes: Vector) -> "Probed":
+        def probe(index: Array, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            direction = _direction(sizes, index)
+            image = matrix(vectors.times(direction, sizes))
+            responses = list(map(hypot, sums[0], map(jnp.abs, image)))
+            diagonal = vectors.add(sums[1], vectors.times(direction, image))
+            return varying_like((responses, diagonal), sizes)
+
+        zero = varying_like(list(map(jnp.zeros_like, sizes)), sizes)
+        count = np.int32(num_probes(sizes))
+        responses, diagonal = lax.fori_loop(np.int32(0), count, probe, (zero, zero))
+        responses = [jnp.where(u < jnp.inf, u, 0) for u in responses]
+        return cls(sizes, responses, diagonal)
+
+    @property
+    def trace(self) -> Array:
+        """An estimate of the trace, once the rows are of one length."""
+        rows = zip(self.diagonal, self.responses, strict=True)
+        shares = [jnp.where(r > 0, d / jnp.where(r > 0, r, 1), 0) for d, r in rows]
+        return vectors.totals([shares])[0]
+
+    def relaxation(self, rhs: Vector, is_uniform: bool, alike: float = 0) -> Vector:
+        """Return the positive diagonal W that gives W A rows of about unit length.
+
+        Rows within a factor of the typical one share its weight. That hides the chance
+        in the estimates, and keeps a symmetric matrix symmetric. Unless `alike` gives
+        the factor, it follows from their scatter.
+        """
+        known = [u > 0 for u in self.responses]
+        logs = [
+            jnp.where(k, jnp.log(jnp.where(k, r, 1)) - jnp.log(s), 0)
+            for k, r, s in zip(known, self.responses, self.sizes, strict=True)
+        ]
+        total, count = vectors.totals([logs, [k.astype(logs[0].dtype) for k in known]])
+        blind = jnp.log(vectors.norm(rhs)) - jnp.log(vectors.norm(self.sizes))
+        typical = jnp.where(count > 0, total / jnp.maximum(count, 1), blind)
+        limit = -math.log(jnp.finfo(total.dtype).tiny)
+        excess = [
+            jnp.where(k, u - typical, 0) for k, u in zip(known, logs, strict=True)
+        ]
+        is_chance = vectors.dot(excess, excess) <= _CHANCE * count
+        band = jnp.log(alike or jnp.where(is_chance, _WIDE, _NARROW)).astype(
+            count.dtype
+        )
+        excess = [u - jnp.clip(u, -band, band) for u in excess]
+        if is_uniform:
+            strongest = jnp.stack([u.max() for u in excess]).max()
+            excess = [jnp.zeros_like(u) + strongest for u in excess]
+        return [jnp.exp(-jnp.clip(typical + u, -limit, limit)) for u in excess]
+
+
+def num_probes(x: Vector) -> int:
+    return int(min(vectors.count(x), _PROBES))
+
+
+def row_scaling(responses: Array, rhs: Array, sizes: Array) -> Array:
+    """Return each row's weight. One that does not answer is off by all its size."""
+    unit = jnp.where(responses > 0, responses, jnp.where(rhs == 0, sizes, abs(rhs)))
+    return vectors.ratio(1.0, unit)
+
+
+def _direction(like: Vector, index: Array) -> Vector:
+    """Return a coordinate axis if there are few, and else a fixed, random direction."""
+    directions, offset = [], 0
+    for leaf in like:
+        at = offset + jnp.arange(leaf.size, dtype=np.int32).reshape(leaf.shape)
+        if vectors.count(like) <= _PROBES:
+            entries = (at == index).astype(leaf.dtype)
+        else:
+            entries = _scatter(_PROBES * at + index, leaf.dtype)
+        directions.append(jnp.zeros_like(leaf) + entries)
+        offset += leaf.size
+    return directions
+
+
+def _scatter(keys: Array, dtype: np.dtype) -> Array:
+    """Hash integers to numbers of either sign, whose mean square is near 1 / 3.
+
+    It compiles much sooner than `jax.random`. No number is near zero, so that an
+    equation in one unknown always answers.
+    """
+    bits = keys.astype(np.uint32) + np.uint32(1)
+    for _ in range(3):
+        bits *= np.uint32(0x9E3779B1)
+        bits ^= bits >> 15
+    uniform = (bits >> 8).astype(dtype) / 2**24 - 0.5
+    return uniform + jnp.where(uniform < 0, -0.3, 0.3).astype(dtype)

@@ -1,0 +1,88 @@
+"""Newton's correction: the linear solve of one step, within a budget."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxaap._linalg import equilibrated, vectors
+from jaxaap._linalg.equilibrated import Answer, LinearSystem
+from jaxaap._linalg.probing import Probed, num_probes, row_scaling
+from jaxaap._linalg.reductions import root_mean_square
+from jaxaap._linalg.vectors import Vector
+from jaxaap._roots.acceptance import Acceptance
+from jaxaap._roots.system import Evaluation
+
+# The share of the residual that GMRES may leave, at most.
+_FORCING = 0.01
+
+
+class Needs(NamedTuple):
+    """What the search asks of a correction."""
+
+    budget: Array
+    left: Array
+    """The share of the residual that the last step has left."""
+    ridge: Array
+    must_factor: Array
+    is_refining: Array
+
+
+@dataclass(frozen=True)
+class Corrector:
+    acceptance: Acceptance
+    is_thrifty: bool
+    """Whether evaluations are too few to spend on a Jacobian at once."""
+
+    @property
+    def always_factors(self) -> bool:
+        x = self.acceptance.start.x
+        is_dear = self.is_thrifty and vectors.count(x) > num_probes(x)
+        has_own = self.acceptance.task.linear_solve is not None
+        return equilibrated.is_few(x) and not (is_dear or has_own)
+
+    @property
+    def least_cost(self) -> int:
+        x = self.acceptance.start.x
+        count = int(vectors.count(x)) if self.always_factors else num_probes(x)
+        return self.acceptance.system.cost_of(count)
+
+    def __call__(self, point: Evaluation, sizes: Vector, needs: Needs) -> Answer:
+        acceptance = self.acceptance
+        system, task = acceptance.system, acceptance.task
+        # Differences need steps that rounding does not swallow.
+        steps = acceptance.sizes(point.x, acceptance.least_size(point.x))
+        way_back = vectors.subtract(acceptance.start.x, point.x)
+        linear = LinearSystem(
+            system.slopes(point, steps),
+            vectors.scale(point.f, -1.0),
+            sizes,
+            needs.ridge,
+            way_back if task.is_conserved else None,
+        )
+        if self.always_factors:
+            return linear.factored()
+
+        probed = Probed.of(linear.matrix, sizes)
+        weights = map(row_scaling, probed.responses, point.f, sizes)
+        backward = root_mean_square(vectors.times(list(weights), point.f))
+        # After Eisenstat and Walker: no closer than the step or the tolerance merits.
+        merited = jnp.maximum(
+            needs.left**2, vectors.ratio(acceptance.rtol / 10, backward)
+        )
+        forcing = jnp.clip(merited, system.eps**0.5 / 4, _FORCING)
+        budget = (needs.budget - 1 - system.cost_of(0)) // system.action_cost
+        # The small unknowns are refined only as long as that is quick.
+        is_fine = needs.is_refining & (backward <= acceptance.rtol)
+        brief = jnp.where(is_fine, 0, jnp.minimum(budget, 30))
+        budget = jnp.where(needs.is_refining & ~needs.must_factor, brief, budget)
+        if task.linear_solve is None:
+            must_factor = needs.must_factor
+            return linear.iterated_or_factored(
+                probed, forcing, budget, True, must_factor
+            )
+        inward, outward = system.packed
+        x, inverse = outward(point.x), task.linear_solve
+        precondition = lambda b: inward(inverse(x, outward(b)))
+        return linear.iterated(probed, forcing, budget, precondition)

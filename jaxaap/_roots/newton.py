@@ -1,0 +1,314 @@
+"""Damped Newton on equilibrated equations.
+
+An attempt that gets no further is followed by another from the start: with whole
+steps, which can cross the ridge around a local minimum of the residual, and then with
+those of Levenberg and Marquardt. A root, once found, is refined until its smallest
+unknowns are right too.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxaap._linalg import equilibrated, vectors
+from jaxaap._linalg.equilibrated import Answer
+from jaxaap._linalg.probing import row_scaling
+from jaxaap._linalg.vectors import Vector
+from jaxaap._loop.progress import show_figures
+from jaxaap._loop.status import RUNNING, Solution, Status, status_of
+from jaxaap._roots.acceptance import Acceptance, Errors
+from jaxaap._roots.corrections import Corrector, Needs
+from jaxaap._roots.damping import Line, Move, line_search
+from jaxaap._roots.system import Evaluation
+from jaxaap._tracing.batching import batch_max, batched_alike
+from jaxaap._tracing.closures import is_jit_disabled
+from jaxaap._tracing.meshes import typed_mesh, varying_like
+from jaxaap._tracing.scalars import packed_while_loop, pays_to_pack, settled, where
+from jaxaap._tracing.stragglers import where_due
+
+DAMPED, WHOLE, RIDGED, REFINING = map(np.int32, range(4))
+
+# The steps that may pass before the residual halves.
+_PATIENCE = {DAMPED: 8, WHOLE: 40, RIDGED: 40, REFINING: 3}
+_RIDGE = 1e-3
+# Refining may take so many steps, or as many as went before.
+_REFINEMENTS = 8
+_SHORTEST = 1 / 16
+
+
+class _Attempt(NamedTuple):
+    kind: Array
+    level: Array
+    """The residual, over what it was when it last halved."""
+    num_idle: Array
+    """The steps since then."""
+    left: Array
+    """The share of the residual that the last step has left."""
+    error: Array
+    """That of the last point. Before the first it is infinite."""
+    length: Array
+    """The share of Newton's step to try first."""
+
+    @classmethod
+    def begin(cls, kind: Any, dtype: np.dtype) -> "_Attempt":
+        one = jnp.ones((), dtype)
+        return cls(jnp.int32(kind), one, jnp.int32(0), one, jnp.inf * one, one)
+
+    def after(self, left: Array, error: Array) -> "_Attempt":
+        level = self.level * left
+        has_halved = level <= 0.5
+        return self._replace(
+            level=where(has_halved, 1, level),
+            num_idle=where(has_halved, 0, self.num_idle + 1),
+            left=left,
+            error=error,
+        )
+
+    @property
+    def is_idle(self) -> Array:
+        patience = jnp.int32(0)
+        for kind, steps in _PATIENCE.items():
+            patience = where(self.kind == kind, steps, patience)
+        return self.num_idle >= patience
+
+
+class _Tally(NamedTuple):
+    status: Array
+    attempt: _Attempt
+    norm: Array
+    """The residual norm of the point."""
+    best_norm: Array
+    num_evals: Array
+    num_steps: Array
+    last_step: Array
+    """The step at which refining ends."""
+    has_factored: Array
+
+
+class _State(NamedTuple):
+    point: Evaluation
+    best: Evaluation
+    """The root or, until there is one, the tested point of least residual."""
+    tally: _Tally
+
+
+class _Verdict(NamedTuple):
+    is_best: Array
+    """Whether the point that was tested takes the place of the best."""
+    ends_moved: Array
+    """Whether the point that it has led to does, as the search ends."""
+    retreats: Array
+    restarts: Array
+
+
+@dataclass(frozen=True)
+class Newton:
+    acceptance: Acceptance
+    corrector: Corrector
+    max_evals: Array
+
+    def run(self, point: Evaluation, num_evals: Array, num_steps: Array) -> Solution:
+        """Go on from `point`. The solution's value is a vector."""
+        state = self._first_state(point, num_evals, num_steps)
+        fit = lambda state: (varying_like(self._shown(state), point.x), ())
+        if not (typed_mesh(point.x) or is_jit_disabled()):
+            state = batched_alike(state)
+        loop: Any = packed_while_loop if pays_to_pack(point.x) else lax.while_loop
+        (_, best, tally), _ = loop(
+            lambda carry: batch_max(carry[0].tally.status == RUNNING),
+            lambda carry: fit(self._turn(carry[0])),
+            fit(state),
+        )
+        x = self.acceptance.system.packed.outward(best.x)
+        counts = tally.num_evals, tally.num_steps
+        return Solution(x, tally.status, tally.best_norm, *counts, best.aux)
+
+    def _first_state(
+        self, point: Evaluation, num_evals: Array, num_steps: Array
+    ) -> _State:
+        acceptance = self.acceptance
+        norm = acceptance.residual_norm(point.f)
+        is_exact = (norm == 0) & (num_steps == 0) & (acceptance.task.stop is None)
+        status = status_of(
+            (self._is_spent(num_evals), Status.MAX_EVALS),
+            (is_exact | acceptance.passes_outright(point, norm), Status.CONVERGED),
+            (~jnp.isfinite(norm + acceptance.start_size), Status.NON_FINITE),
+        )
+        attempt, no = _Attempt.begin(DAMPED, norm.dtype), jnp.array(False)
+        tally = _Tally(status, attempt, norm, norm, num_evals, num_steps, num_steps, no)
+        return _State(point, point, tally)
+
+    def _turn(self, state: _State) -> _State:
+        """Find the correction, test the point by it, and step."""
+        acceptance, (point, best, tally) = self.acceptance, state
+        system, attempt = acceptance.system, tally.attempt
+        is_running, is_refining = tally.status == RUNNING, attempt.kind == REFINING
+
+        least = settled(acceptance.least_size(point.x))
+        sizes = acceptance.sizes(point.x, least, is_refining)
+        step = self.corrector(point, sizes, self._needs(tally))
+        weights = list(map(row_scaling, step.responses, point.f, sizes))
+        errors = acceptance.measure(point, step, weights, sizes, least)
+        spent = tally.num_evals + system.cost_of(step.num_actions)
+
+        is_settled = acceptance.is_settled(errors, step, attempt.error) & ~is_refining
+        is_flat = errors.has_underflowed & ~is_refining
+        is_done = (
+            is_settled & ~errors.is_doubtful & (errors.fine_error <= acceptance.rtol)
+        )
+        is_done = where(is_refining, acceptance.is_refined(errors, step), is_done)
+        budget = where(is_running & ~is_done & ~is_flat, self.max_evals - spent, 0)
+        line = self._line(point, step, weights, sizes, errors, attempt)
+        move = line_search(system, point, line, attempt.length, budget)
+        spent += move.cost
+
+        # While refining, the weights change with the smallest unknowns.
+        fall = (move.backward, errors.backward)
+        left = where(is_refining, errors.worst, vectors.ratio(*fall))
+        following = attempt.after(jnp.minimum(left, 1e6), errors.error)
+        is_exhausted = ~move.has_moved | following.is_idle
+        is_noisy = is_exhausted & ~is_settled & acceptance.may_be_noise(errors, step)
+        asks = ((is_settled & errors.is_doubtful) | is_noisy) & ~is_refining & ~is_flat
+        asks &= is_running & (spent < self.max_evals)
+        asks, is_noisy = settled((asks, is_noisy))
+        confirm = lambda: acceptance.is_linear(point, step.u, weights, errors, is_noisy)
+        is_root = where_due(asks, confirm, is_settled & ~errors.is_doubtful & ~is_flat)
+
+        findings = _Findings(is_root, is_done, is_noisy, is_flat, is_exhausted)
+        counted = tally._replace(attempt=following, num_evals=spent + asks)
+        new, verdict = self._decide(counted, attempt, findings, errors, step, move)
+        new = vectors.select(is_running, new, tally)
+        verdict = _Verdict(*(flag & is_running for flag in verdict))
+        new, verdict = settled((new, verdict))
+
+        ahead = vectors.select(verdict.retreats, best, move.point)
+        ahead = vectors.select(verdict.restarts, acceptance.start, ahead)
+        best = vectors.select(verdict.is_best, point, best)
+        return _State(ahead, vectors.select(verdict.ends_moved, move.point, best), new)
+
+    def _needs(self, tally: _Tally) -> Needs:
+        kind, zero = tally.attempt.kind, jnp.zeros_like(tally.norm)
+        return Needs(
+            budget=where(tally.status == RUNNING, self.max_evals - tally.num_evals, 0),
+            left=tally.attempt.left,
+            ridge=where((kind == RIDGED) & (tally.status == RUNNING), _RIDGE, zero),
+            must_factor=tally.has_factored | (kind == WHOLE) | (kind == RIDGED),
+            is_refining=kind == REFINING,
+        )
+
+    def _line(
+        self,
+        point: Evaluation,
+        step: Answer,
+        weights: Vector,
+        sizes: Vector,
+        errors: Errors,
+        attempt: _Attempt,
+    ) -> Line:
+        acceptance, is_whole = self.acceptance, attempt.kind != DAMPED
+        # Where the start has no slope to follow, step towards zero, or up from there.
+        is_blind = (errors.error < errors.worst / 1e8) & (attempt.error == jnp.inf)
+        is_blind &= not acceptance.task.is_conserved
+        nudge = [
+            jnp.where(u > 0, -s, s) * vectors.ratio(abs(w * f), errors.worst)
+            for u, s, w, f in zip(point.x, sizes, weights, point.f, strict=True)
+        ]
+        is_refining = attempt.kind == REFINING
+        return Line(
+            step=vectors.select(is_blind, nudge, step.u),
+            weights=weights,
+            backward=errors.backward,
+            error=where(is_blind | is_refining, 1, errors.error),
+            may_rise=is_whole,
+            enough=acceptance.rtol,
+            # Only a factored step can restore the totals that a bound has broken.
+            may_clip=not acceptance.task.is_conserved or (is_whole & step.is_factored),
+        )
+
+    def _decide(
+        self,
+        tally: _Tally,
+        before: _Attempt,
+        findings: "_Findings",
+        errors: Errors,
+        step: Answer,
+        move: Move,
+    ) -> tuple[_Tally, _Verdict]:
+        acceptance, kind = self.acceptance, before.kind
+        is_root, is_done, is_noisy, is_flat, is_exhausted = findings
+        is_refining, is_spent = kind == REFINING, self._is_spent(tally.num_evals)
+        norm = acceptance.residual_norm(move.point.f)
+        num_steps = tally.num_steps + move.has_moved
+
+        # With no correction to go by, or none to come, the residual must do.
+        is_far = step.is_solved & (errors.error > 0.1)
+        is_over = (
+            (is_spent | (is_exhausted & ~step.is_solved)) & ~is_flat & ~is_refining
+        )
+        passes = is_over & ~is_far & acceptance.suffices(move.backward, errors)
+        passes |= move.has_moved & acceptance.passes_outright(move.point, norm)
+        refines = is_root & ~is_noisy & (errors.fine_error > acceptance.rtol)
+        refines &= move.has_moved
+        is_refined = is_done | is_exhausted | (num_steps >= tally.last_step)
+        # A refined point must still be a root by the coarse sizes.
+        holds = is_refining & (errors.coarse_error <= 0.1)
+        has_ended = where(is_refining, is_refined | ~holds, is_root & ~refines)
+        has_ended |= passes | (is_spent & (is_refining | is_root))
+
+        retreats = is_flat & (before.length > _SHORTEST)
+        restarts = is_exhausted & ~retreats & ~is_root & ~is_refining
+        can_factor = equilibrated.fits(step.u) and vectors.count(step.u) > 1
+        can_factor &= acceptance.task.linear_solve is None
+        status = status_of(
+            (restarts & (kind == (RIDGED if can_factor else WHOLE)), Status.STALLED),
+            (is_spent, Status.MAX_EVALS),
+            (has_ended, Status.CONVERGED),
+        )
+
+        is_lower = (tally.norm < tally.best_norm) & ~is_flat & ~is_refining
+        is_best = is_root | holds | is_lower
+        best_norm = where(is_best, tally.norm, tally.best_norm)
+        ends_moved = passes | ((status > 0) & (norm < best_norm) & ~is_flat)
+        begin = lambda kind: _Attempt.begin(kind, norm.dtype)
+        attempt = vectors.select(restarts, begin(kind + 1), tally.attempt)
+        attempt = vectors.select(
+            retreats, before._replace(length=before.length / 2), attempt
+        )
+        attempt = vectors.select(
+            refines, begin(REFINING)._replace(error=errors.error), attempt
+        )
+        allowance = jnp.maximum(num_steps, _REFINEMENTS)
+        # Only a tested point can be the best, and these have been.
+        tally = _Tally(
+            status=status,
+            attempt=attempt,
+            norm=where(restarts | retreats, jnp.inf, norm),
+            best_norm=where(ends_moved, norm, best_norm),
+            num_evals=tally.num_evals,
+            num_steps=num_steps,
+            last_step=where(refines, num_steps + allowance, tally.last_step),
+            has_factored=tally.has_factored | step.is_factored,
+        )
+        return tally, _Verdict(is_best, ends_moved, retreats, restarts)
+
+    def _is_spent(self, num_evals: Array) -> Array:
+        return num_evals + self.corrector.least_cost > self.max_evals
+
+    def _shown(self, state: _State) -> _State:
+        if self.acceptance.task.request.progress:
+            tally = state.tally
+            running = jnp.minimum(tally.norm, tally.best_norm)
+            norm = where(tally.status == RUNNING, running, tally.best_norm)
+            show_figures(tally.num_evals, norm, tally.status)
+        return state
+
+
+class _Findings(NamedTuple):
+    is_root: Array
+    is_done: Array
+    is_noisy: Array
+    is_flat: Array
+    is_exhausted: Array

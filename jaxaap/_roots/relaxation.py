@@ -1,0 +1,149 @@
+"""The map x + W f(x), for a fixed-point method and for the adjoints that iterate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxaap._linalg import equilibrated, vectors
+from jaxaap._linalg.probing import Probed, num_probes
+from jaxaap._linalg.reductions import largest_entry, root_mean_square
+from jaxaap._linalg.space import Space
+from jaxaap._linalg.vectors import Vector, times
+from jaxaap._loop.request import Task
+from jaxaap._loop.run import run_to_tolerance
+from jaxaap._loop.stepper import Stepper
+from jaxaap._loop.stopping import Criteria
+from jaxaap._methods.auto.method import Auto
+from jaxaap._methods.auto.planning import blind_plan
+from jaxaap._methods.default import without_preference
+from jaxaap._roots.acceptance import Acceptance
+from jaxaap._roots.system import Evaluation, System
+from jaxaap._tracing.closures import detached
+from jaxaap._tracing.stragglers import where_due
+
+# Equations within this factor of the typical one share its weight.
+_ALIKE = 8.0
+# Where Newton's steps are exact, `Auto` gives way to them after a short run.
+_SHORT_RUN = 100
+# A run ends after so many evaluations in vain.
+_SHORT_PATIENCE, _PATIENCE = 20, 100
+
+
+def run_method(
+    acceptance: Acceptance, max_evals: Array
+) -> tuple[Evaluation, Array, Array]:
+    """Run the task's method from the start. Also return the evaluations and steps."""
+    system, start = acceptance.system, acceptance.start
+    gauging = system.cost_of(num_probes(start.x))
+    # As much again is kept for testing where the run ends.
+    budget = max_evals - 1 - gauging * (1 + (acceptance.rtol > 0))
+    norm = acceptance.residual_norm(start.f)
+    is_due = (budget > 0) & jnp.isfinite(norm) & (norm > 0)
+    is_due &= ~acceptance.passes_outright(start, norm)
+
+    def run() -> tuple[Evaluation, Array, Array]:
+        sizes = acceptance.sizes(start.x, acceptance.least_size(start.x))
+        relaxation = _relaxation(
+            system, start, sizes, start.f, acceptance.task.is_conserved
+        )
+        relaxation = _downhill(system, start, sizes, relaxation)
+        point, cost, steps = _run(acceptance, relaxation, is_due * budget)
+        return point, cost + gauging, steps
+
+    return where_due(is_due, run, (start, jnp.int32(1), jnp.int32(0)))
+
+
+def _run(
+    acceptance: Acceptance, relaxation: Vector, budget: Array
+) -> tuple[Evaluation, Array, Array]:
+    system, start = acceptance.system, acceptance.start
+    (inward, outward), stepper = system.packed, system.stepper
+    method = without_preference(stepper.method)
+    patience = _PATIENCE + 2 * method._evals_per_step(start.x)
+    if isinstance(method, Auto):
+        method = method._following(blind_plan(start.x, method.goal))
+        if vectors.count(start.x) <= equilibrated.FEW:
+            budget, patience = jnp.minimum(budget, _SHORT_RUN), _SHORT_PATIENCE
+        else:
+            budget = jnp.minimum(budget, jnp.maximum(3 * (budget // 4), _SHORT_RUN))
+
+    step = lambda f: outward(times(relaxation, f))
+    image = lambda x, f: stepper.feasible(vectors.add(x, step(f)))
+
+    def g(x: Vector) -> tuple[Vector, Any]:
+        f, aux = system.f(inward(x))
+        return image(x, f), (f, aux)
+
+    def stop(x: Vector, _: Vector, extra: Any) -> Array:
+        point = Evaluation(inward(x), *extra)
+        return acceptance.passes_outright(point, acceptance.residual_norm(point.f))
+
+    rtol = None if acceptance.is_default else acceptance.rtol / 4
+    solution = run_to_tolerance(
+        g,
+        outward(start.x),
+        replace(stepper, method=method),
+        Criteria(rtol, None, budget + 1, patience=patience),
+        stop=None if acceptance.is_default else stop,
+        exact_residual=lambda extra: step(extra[0]),
+        first=(image(outward(start.x), start.f), (start.f, start.aux)),
+    )
+    point = Evaluation(inward(solution.value), *solution.aux)
+    return point, solution.num_evals, solution.num_steps
+
+
+def _relaxation(
+    system: System, at: Evaluation, sizes: Vector, f: Vector, is_uniform: bool
+) -> Vector:
+    """Return the diagonal W for which x + W f is a step of about the right size."""
+    probed = Probed.of(system.slopes(at, sizes), sizes)
+    # Without a slope the step leads towards zero, or up from there.
+    guess = vectors.dot(*([jnp.sign(u) for u in v] for v in (at.x, f)))
+    guess = jnp.where(guess == 0, -sum(jnp.sign(u).sum() for u in f), guess)
+    is_rising = jnp.where(probed.trace == 0, guess, probed.trace) > 0
+    return [
+        jnp.where(is_rising, -w, w) for w in probed.relaxation(f, is_uniform, _ALIKE)
+    ]
+
+
+def _downhill(
+    system: System, at: Evaluation, sizes: Vector, relaxation: Vector
+) -> Vector:
+    """Turn the plain step to where the objective falls, if there is one."""
+    if system.stepper.objective is None:
+        return relaxation
+    step = times(relaxation, at.f)
+    share = vectors.ratio(
+        system.eps ** (1 / 3), largest_entry(vectors.over(step, sizes))
+    )
+    ahead, behind = (vectors.add(at.x, step, s) for s in (share, -share))
+    return vectors.scale(
+        relaxation, jnp.where(system.is_worse(ahead, behind, 0), -1, 1)
+    )
+
+
+def as_fixed_point(task: Task) -> Task:
+    """Return the task of x + W f(x). Only a derivative evaluates it, at the root."""
+    # The map may be traced later, so it closes over no arrays.
+    pure_f, space = task.pure_g, Space.of(task.request.x0, "x0")
+    is_conserved = task.is_conserved
+
+    def relaxation(f: Callable, x: Vector) -> Vector:
+        system = System.of(f, x, Stepper(Auto(), space))
+        at = Evaluation(system.example, *system.f(system.example))
+        least = root_mean_square(at.x).clip(max=1)
+        sizes = [jnp.maximum(abs(u), jnp.where(least > 0, least, 1)) for u in at.x]
+        return system.packed.outward(
+            _relaxation(system, at, sizes, sizes, is_conserved)
+        )
+
+    def pure_g(parameters: list, x: Vector) -> tuple[Vector, Any]:
+        weights = detached(lambda: relaxation(partial(pure_f, parameters), x))
+        f, aux = pure_f(parameters, x)
+        return vectors.add(x, times(weights, f)), aux
+
+    return replace(task, pure_g=pure_g)
