@@ -25,11 +25,11 @@ _TOLERANCES = (1e-4, 1e-6, 1e-8)
 
 
 def _batch_ratio(case: Case, options: Options) -> float:
-    """Ours has no options. Optimistix has the loosest tolerance that passes."""
+    """Both stop at the case's target. Optimistix may stop sooner if it still passes."""
     f = lambda x, args: case.g(x, *args) - x
 
-    def ours(x0: Any, args: Any, _: Any) -> Any:
-        return jaxaap.find_root(f, x0, (args,)).value
+    def ours(x0: Any, args: Any, target: Any) -> Any:
+        return jaxaap.find_root(f, x0, (args,), rtol=0, atol=target).value
 
     def theirs(slack: float, x0: Any, args: Any, target: Any) -> Any:
         solver = optimistix.Newton(0.0, slack * target)

@@ -175,7 +175,7 @@ def power_grid(size: int) -> Problem:
     edges, rng = _ring_with_chords(size, 1)
     lines = 1 / ((0.01 + 0.04j) * rng.uniform(0.3, 2, len(edges)))
     admittance = edges.T * lines @ edges
-    power = (rng.normal(0, 0.1, size - 1) - 0.8 / size) * (1 + 0.3j)
+    power = (rng.normal(0, 0.05, size - 1) - 0.4 / size) * (1 + 0.3j)
 
     def f(x: Array) -> Array:
         v = jnp.append(1, x[size - 1 :] * jnp.exp(1j * x[: size - 1]))

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxaap._linalg import vectors
+from jaxaap._linalg.pivoting import eliminate, factor
 from jaxaap._linalg.probing import row_scaling
 from jaxaap._linalg.reductions import largest_entry, measures
 from jaxaap._tracing.stragglers import where_due
@@ -42,28 +43,40 @@ def solve_dense(
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0) * sizes[None]
     responses = abs(matrix).sum(1)
     rows = row_scaling(responses, rhs, sizes)
-    a, b = rows[:, None] * matrix, rows * rhs
-    if len(b) == 1 and totals is None:
-        return Factored(sizes * jnp.sign(a[0]) * b, responses, responses[0] > 0)
+    scaled = lambda: (rows[:, None] * matrix, rows * rhs)
     if totals is not None:
-        p, is_regular = _in_range(a, b, rows * sizes, rows * totals), jnp.array(False)
-    else:
-        p, is_regular = _by_lu(a, b)
+        p = _in_range(*scaled(), rows * sizes, rows * totals)
+        return Factored(sizes * p, responses, jnp.array(False))
+    if len(rhs) == 1:
+        u = sizes * jnp.sign(matrix[0]) * (rows * rhs)
+        return Factored(u, responses, responses[0] > 0)
+
+    system = rows[:, None] * jnp.concatenate([matrix, rhs[:, None]], 1)
+    p, pivots = eliminate(system)
+    # No term is much above its column's largest, so only a small pivot may be rounding.
+    is_faint = abs(pivots) <= len(rhs) * _rounding(rhs) * abs(system).max(0)[:-1]
+    doubt, largest = measures(largest=[[is_faint.astype(p.dtype)], [p]])
+    is_sure = (doubt == 0) & jnp.isfinite(largest) & (ridge == 0)
+
+    def look_closer() -> tuple[Array, Array]:
+        p, is_regular = _by_lu(*scaled())
         is_regular &= ridge == 0
-        p = where_due(~is_regular, lambda: _least_squares(a, b, ridge), p)
+        fit = lambda: _least_squares(*scaled(), ridge)
+        return where_due(~is_regular, fit, p), is_regular
+
+    p, is_regular = where_due(~is_sure, look_closer, (p, is_sure))
     return Factored(sizes * p, responses, is_regular)
+
+
+def _rounding(b: Array) -> float:
+    return _ROUNDING * len(b) ** 0.5 * float(jnp.finfo(b.dtype).eps)
 
 
 def _by_lu(a: Array, b: Array) -> tuple[Array, Array]:
     """Also tell if every pivot stands out from the rounding of what it is left of."""
-    # As a last column, b is permuted and eliminated along with the matrix.
-    augmented = lax.linalg.lu(jnp.concatenate([a, b[:, None]], 1))[0]
-    factors, eliminated = augmented[:, :-1], augmented[:, -1:]
-    p = lax.linalg.triangular_solve(factors, eliminated, left_side=True)[:, 0]
-    size, eps = len(b), jnp.finfo(b.dtype).eps
+    p, factors = factor(jnp.concatenate([a, b[:, None]], 1))
     row, column = (lax.broadcasted_iota(np.int32, a.shape, axis) for axis in (0, 1))
-    terms = jnp.where(column < row, abs(factors * factors.T), 0)
-    noise = float(_ROUNDING * size**0.5 * eps) * terms
+    noise = jnp.where(column < row, _rounding(b) * abs(factors * factors.T), 0)
     margins = jnp.where(column == row, abs(factors), -noise).sum(1)
     is_void, largest = measures(largest=[[(margins <= 0).astype(p.dtype)], [p]])
     is_regular = (is_void == 0) & jnp.isfinite(largest)

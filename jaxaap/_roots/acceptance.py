@@ -170,6 +170,18 @@ class Acceptance:
         is_small = ((error <= tolerance) | is_rounding) & (errors.backward <= self.rtol)
         return is_small & step.is_solved & is_earned & self._has_tolerance
 
+    def passes_alone(self, point: Evaluation, step: Array, is_first: bool) -> Array:
+        """Whether one unknown, with this correction, is a root beyond any doubt."""
+        x, f, f0 = (abs(u[0]).reshape(()) for u in (point.x, point.f, self.start.f))
+        eps, size = self.system.eps, abs(step)
+        is_rounding = (size <= _ROUNDING * eps * x) & (x <= 2 * self.start_size)
+        is_small = (size <= self.rtol * x) & ((f <= _FALL * f0) | is_rounding)
+        is_small &= x < jnp.inf
+        if is_first and self.is_default:
+            is_small &= size <= eps / 2 * x
+        passes = self.passes_outright(point, self.residual_norm(point.f))
+        return passes | (is_small & self._has_tolerance)
+
     def is_refined(self, errors: Errors, step: Answer) -> Array:
         """Whether errors that were measured by fine sizes leave nothing to gain."""
         is_small = step.is_solved & (errors.error <= self.rtol)

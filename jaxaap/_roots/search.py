@@ -14,6 +14,7 @@ from jaxaap._roots.bracket import Bracket
 from jaxaap._roots.corrections import Corrector
 from jaxaap._roots.newton import Newton
 from jaxaap._roots.relaxation import run_method
+from jaxaap._roots.scalar import open_with_steps
 from jaxaap._roots.system import System
 from jaxaap._tracing.barriers import opaque
 from jaxaap._tracing.meshes import varying_like
@@ -24,11 +25,13 @@ def search(task: Task, opens_with_method: bool) -> Solution:
     system = System.of(task.g, opaque(task.start), task.stepper)
     acceptance = Acceptance.of(task, system)
     max_evals = as_count(task.criteria.max_evals)
-    start = acceptance.start, jnp.int32(1), jnp.int32(0)
+    newton = Newton(acceptance, Corrector(acceptance, opens_with_method), max_evals)
     if opens_with_method:
-        start = run_method(acceptance, max_evals)
-    corrector = Corrector(acceptance, is_thrifty=opens_with_method)
-    return Newton(acceptance, corrector, max_evals).run(*start)
+        return newton.run(*run_method(acceptance, max_evals))
+    is_plain = not (task.linear_solve or task.is_conserved or task.request.progress)
+    if is_plain and vectors.count(task.start) == 1 and system.is_differentiable:
+        return open_with_steps(acceptance, newton.run)
+    return newton.run(acceptance.start, jnp.int32(1), jnp.int32(0))
 
 
 def search_between(task: Task, bracket: tuple[Array, Array]) -> Solution:

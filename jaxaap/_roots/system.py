@@ -69,7 +69,7 @@ class System:
 
     def slopes(self, at: Evaluation, sizes: Vector) -> Slopes:
         """Return the Jacobian's action, exact if f has a forward derivative."""
-        if not self._is_differentiable:
+        if not self.is_differentiable:
             return self._differences(at, sizes)
         f = lambda x: self.f(x)[0]
         f = f if is_jit_disabled() else with_sound_extrema(f, at.x)
@@ -92,11 +92,11 @@ class System:
 
     @property
     def action_cost(self) -> int:
-        return 1 + (not self._is_differentiable and self.stepper.project is not None)
+        return 1 + (not self.is_differentiable and self.stepper.project is not None)
 
     def cost_of(self, num_actions: Any) -> Any:
         """Return the evaluations for linearising f and applying the result."""
-        return int(self._is_differentiable) + self.action_cost * num_actions
+        return int(self.is_differentiable) + self.action_cost * num_actions
 
     def _feasible(self, x: Vector) -> Vector:
         if not self.stepper.rounds_or_projects:
@@ -104,7 +104,7 @@ class System:
         return self.packed.inward(self.stepper.feasible(self.packed.outward(x)))
 
     @cached_property
-    def _is_differentiable(self) -> bool:
+    def is_differentiable(self) -> bool:
         linear = lambda x: jax.linearize(lambda x: self.f(x)[0], x)[1](x)
         try:
             used = {eqn.primitive for eqn in equations(linear, self.example)}

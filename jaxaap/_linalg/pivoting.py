@@ -1,0 +1,68 @@
+"""Gaussian elimination with partial pivoting, alone or for a batch of small systems."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxaap._linalg.vectors import at
+from jaxaap._tracing.barriers import stored
+
+# Up to so many unknowns, LAPACK's loop over a batch is slower than array operations.
+_FEW = 12
+
+
+def factor(system: Array) -> tuple[Array, Array]:
+    """Solve [matrix, rhs]. Return the solution, and L and U in one array."""
+    # As a last column, the right-hand side is permuted and eliminated with the rest.
+    eliminated = lax.linalg.lu(system)[0]
+    factors, rhs = eliminated[:, :-1], eliminated[:, -1:]
+    return lax.linalg.triangular_solve(factors, rhs, left_side=True)[:, 0], factors
+
+
+def eliminate(system: Array) -> tuple[Array, Array]:
+    """Solve [matrix, rhs]. Return the solution and the pivots."""
+    return (_of_few if len(system) <= _FEW else _by_library)(system)
+
+
+def _by_library(system: Array) -> tuple[Array, Array]:
+    solution, factors = factor(system)
+    row, column = (lax.broadcasted_iota(np.int32, factors.shape, i) for i in (0, 1))
+    return solution, jnp.where(row == column, factors, 0).sum(1)
+
+
+_of_few = jax.custom_batching.custom_vmap(_by_library)
+
+
+@_of_few.def_vmap
+def _gauss_jordan(_: int, is_batched: Any, systems: Array) -> tuple[Any, Any]:
+    systems = jnp.moveaxis(systems, 0, -1)  # Only the batch is long enough for SIMD.
+    size = len(systems)
+    places = np.arange(size, dtype=np.int32)[:, None]
+
+    def clear_column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        systems, pivots = carry
+        column = at(systems, j, axis=1)
+        # With its place in the last bits of each entry, `max` does for a slow `argmax`.
+        word = np.dtype(f"int{8 * column.dtype.itemsize}")
+        keys = (abs(column).view(word) & -16) | places
+        chosen = stored((jnp.where(places >= j, keys, 0).max(0) & 15)[None])
+        row = systems[0]
+        for i in range(1, size):
+            row = jnp.where(chosen == i, systems[i], row)
+        row = stored(row)
+        pivot = at(row, j)[None]
+        row = row / jnp.where(pivot == 0, 1, pivot)
+        column = jnp.where(places == chosen, at(column, j)[None], column)
+        row, displaced, column = stored(
+            (row[None], at(systems, j)[None], column[:, None])
+        )
+        swapped = jnp.where((places == chosen)[:, None], displaced, systems)
+        systems = jnp.where((places == j)[:, None], row, swapped - column * row)
+        return systems, jnp.where(places == j, pivot, pivots)
+
+    start = systems, systems[:, 0]
+    systems, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(size), clear_column, start)
+    return (systems[:, -1].T, pivots.T), (True, True)

@@ -1,0 +1,79 @@
+"""The first steps for one unknown, with the least that has to be carried.
+
+Such equations come in huge batches, where every carried number costs a pass over the
+batch. Most end here, and the rest go on in the full search.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxaap._linalg import vectors
+from jaxaap._loop.status import RUNNING, Solution, Status
+from jaxaap._roots.acceptance import Acceptance
+from jaxaap._roots.system import Evaluation
+from jaxaap._tracing.barriers import stored
+from jaxaap._tracing.batching import batch_max
+from jaxaap._tracing.meshes import varying_like
+from jaxaap._tracing.stragglers import for_stragglers
+
+_TURNS = 12
+
+# Goes on from a point, after so many evaluations and steps.
+Search = Callable[[Evaluation, Array, Array], Solution]
+
+
+class _State(NamedTuple):
+    point: Evaluation
+    step: Array
+    """Zero once the point has passed, and infinite if there is no slope to follow."""
+    num_turns: Array
+
+
+def open_with_steps(acceptance: Acceptance, search: Search) -> Solution:
+    """Make Newton's steps, each halved until f falls. Leave the rest to `search`."""
+    system, start = acceptance.system, acceptance.start
+    number = lambda vector: vector[0].reshape(())
+
+    def correction(point: Evaluation, is_first: bool) -> Array:
+        ones = [jnp.ones_like(point.x[0])]
+        slope, f = stored((number(system.slopes(point, ones)(ones)), number(point.f)))
+        is_steep = (slope != 0) & jnp.isfinite(slope + f)
+        step = jnp.where(is_steep, -f / jnp.where(is_steep, slope, 1), jnp.inf)
+        passes = acceptance.passes_alone(point, step, is_first)
+        return jnp.where(passes, 0, jnp.where(step == 0, jnp.inf, step))
+
+    def turn(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        (point, step, num_turns), count = carry
+        is_open = _is_open(step)
+        moved = [point.x[0] + jnp.where(is_open, step, 0)]
+        trial = stored(system.evaluate(moved))
+        following = stored(correction(trial, is_first=False))
+        helps = (abs(number(trial.f)) < abs(number(point.f))) & (following != jnp.inf)
+        helps = stored(is_open & (helps | (following == 0)))
+        point, step = vectors.select(helps, (trial, following), (point, step / 2))
+        return varying_like(
+            _State(point, step, num_turns + is_open), start.x
+        ), count + 1
+
+    first = _State(start, correction(start, is_first=True), jnp.int32(0))
+    (point, step, num_turns), _ = lax.while_loop(
+        lambda carry: (carry[1] < _TURNS) & batch_max(_is_open(carry[0].step)),
+        turn,
+        (varying_like(first, start.x), jnp.int32(0)),
+    )
+    num_evals = (num_turns + 1) * (1 + system.cost_of(1))
+    status = jnp.where(step == 0, Status.CONVERGED.value, RUNNING).astype(jnp.int32)
+    x, norm = system.packed.outward(point.x), acceptance.residual_norm(point.f)
+    ended = Solution(x, status, norm, num_evals, num_turns, point.aux)
+
+    def finish(given: Any, ended: Solution) -> Solution:
+        return vectors.select(ended.success, ended, search(*given))
+
+    return for_stragglers(finish, (point, num_evals, num_turns), ended, step != 0)
+
+
+def _is_open(step: Array) -> Array:
+    return (step != 0) & (step != jnp.inf)
