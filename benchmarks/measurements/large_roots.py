@@ -94,11 +94,8 @@ def report(rows: list[Row]) -> Report:
         *("Solver", f"Solved of {len(rows)}", f"Of the {len(held_out)} held out"),
         *("Success without a root", "Too large to try"),
     )
-    lines = [
-        (name, solved[name], count(held_out, name, SOLVED))
-        + tuple(count(rows, name, outcome) for outcome in (WRONG, TOO_LARGE))
-        for name in names
-    ]
+    columns = [(rows, SOLVED), (held_out, SOLVED), (rows, WRONG), (rows, TOO_LARGE)]
+    lines = [[name, *(count(u, name, what) for u, what in columns)] for name in names]
     by_system = [(row["system"], row["unknowns"], *row["by"].values()) for row in rows]
     wrong, best = count(rows, OURS, WRONG), max(names[1:], key=solved.get)
     target = Target(

@@ -52,9 +52,9 @@ class Implicit:
             limit of plain iteration, with respect to `x0` too.
         report: A host function, called as `report(status, residual_norm, num_evals)`
             after each derivative solve, with a `Status`, a float and an integer.
-        linear_solve: `linear_solve(apply, b)` returns v with `apply(v) = b`, for pytrees
-            shaped like x. `apply` is the action of I - J or, in reverse mode, of its
-            transpose. GMRES checks and corrects the answer, so it may be approximate.
+        linear_solve: `linear_solve(apply, b)` returns v with `apply(v) = b`, for
+            pytrees shaped like x. `apply` is the action of I - J, or its transpose in
+            reverse mode. GMRES checks and corrects the answer, so it may be rough.
 
     Examples:
         >>> adjoint = jaxaap.Implicit(jaxaap.NewtonGMRES(m=20), rtol=1e-4)

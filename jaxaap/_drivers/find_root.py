@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,8 +24,8 @@ from jaxaap._roots.search import search, search_between
 from jaxaap._tracing.cache import compiled
 from jaxaap._tracing.closures import is_traced
 
-# A budget is short if it pays for fewer Jacobians than this, and is below that of `solve`.
-_AMPLE = 50
+# A budget below that of `solve` is short unless it pays for so many Jacobians.
+_AMPLE = 100
 
 
 def find_root(
@@ -83,10 +84,10 @@ def find_root(
         bracket: `(low, high)`, for one real unknown, with f of opposite signs at the
             ends. Every point stays inside, `x0` is only a hint, and the search cannot
             fail on a continuous f. Closing in on a pole or a jump is a failure.
-        linear_solve: `linear_solve(apply, b)` returns v with `apply(v) = b`, for pytrees
-            shaped like x. `apply` is the Jacobian action of f, for steps and
+        linear_solve: `linear_solve(apply, b)` returns v with `apply(v) = b`, for
+            pytrees shaped like x. `apply` is the Jacobian action of f, for steps and
             derivatives, or its transpose in reverse mode. GMRES checks and corrects the
-            answer, so it may be approximate.
+            answer, so it may be rough.
 
     Returns:
         A `Solution`, whose `residual_norm` is norm(f(value)).
@@ -135,9 +136,8 @@ def find_root(
     )
     if max_evals is not None and linear_solve is None:
         # A method with a memory gets further than Newton's on few evaluations.
-        opens |= is_traced(max_evals) or bool(
-            max_evals < min(_AMPLE * (unknowns + 1), MAX_EVALS)
-        )
+        ample = min(_AMPLE * (unknowns + 1), MAX_EVALS)
+        opens |= is_traced(max_evals) or bool(np.less(max_evals, ample))
     order = 1 + (not can_refine(request.get_adjoint()))
     solution = compiled(_find_root, order)(request, bracket, opens)
     return report_failure(solution, throw, explain_bracket if bracket else explain_root)

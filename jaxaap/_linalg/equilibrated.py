@@ -59,7 +59,7 @@ class LinearSystem:
     def factored(self) -> Answer:
         rhs, sizes = map(dense.flatten, (self.rhs, self.sizes))
         matrix = dense.matrix_of(self.matrix, self.rhs, may_batch=True)
-        totals = self.totals and dense.flatten(self.totals)
+        totals = dense.flatten(self.totals) if self.totals else None
         found = solve_dense(matrix, rhs, sizes, self.ridge, totals)
         u, responses = (dense.unflatten(flat, self.rhs) for flat in found[:2])
         yes, count = jnp.array(True), jnp.int32(len(rhs))
@@ -119,8 +119,8 @@ class LinearSystem:
         if not fits(self.rhs):
             return self.iterated(probed, rtol, budget)
         unknowns, probes = int(vectors.count(self.rhs)), num_probes(self.rhs)
-        trial = min(max(int(_TRIAL * unknowns), _LEAST_TRIAL), unknowns) + probes
-        trial = jnp.where(must_factor, probes, trial)
+        most = min(max(int(_TRIAL * unknowns), _LEAST_TRIAL), unknowns) + probes
+        trial = jnp.where(must_factor, probes, most)
         may_factor = jnp.asarray(may_factor) & (budget >= trial + unknowns)
         first = self.iterated(probed, rtol, jnp.where(may_factor, trial, budget))
 

@@ -8,6 +8,7 @@ beside its image, so a preconditioner need be neither exact nor linear.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -91,10 +92,7 @@ def gcr(
         )
         place = lax.rem(k, jnp.int32(depth))
         write = lambda rows, u: lax.dynamic_update_index_in_dim(rows, u, place, 0)
-        window = tuple(
-            list(map(write, rows, v))
-            for rows, v in zip(window, (direction, image), strict=True)
-        )
+        window = jax.tree.map(write, window, (direction, image))
         return k + 1, *varying_like((window, state), rhs)
 
     first, one = [vectors.ratio(u, norm) for u in rhs], (norm > 0).astype(norm.dtype)

@@ -51,7 +51,11 @@ def hypot(a: Array, b: Array) -> Array:
     return larger * lax.sqrt(1 + lax.square(ratio(lax.min(a, b), larger)))
 
 
-_ALONE = {lax.add: jnp.sum, lax.max: jnp.max, hypot: lambda leaf: norm([leaf])}
+_ALONE: dict[Callable, Callable] = {
+    lax.add: jnp.sum,
+    lax.max: jnp.max,
+    hypot: lambda leaf: norm([leaf]),
+}
 
 
 def _reduce(vectors: list[Vector], combiners: list[Callable]) -> list[Array]:

@@ -177,7 +177,7 @@ def reciprocal(magnitude: Array) -> Array:
     return where(is_positive, 1 / where(is_positive, magnitude, 1), 0)
 
 
-def ratio(a: ArrayLike, magnitude: Array) -> Array:
+def ratio(a: Array | float, magnitude: Array) -> Array:
     """Divide by a number that is not negative. Over zero, only zero is not huge."""
     return a / lax.max(magnitude, jnp.finfo(magnitude.dtype).tiny)
 

@@ -87,7 +87,7 @@ class _Pass(NamedTuple):
     """The residual, over what the sizes of u move each row by."""
     left: Array
     """The residual over the right-hand side, in the same units."""
-    count: Array
+    number: Array
 
 
 def _by_factoring(
@@ -118,11 +118,11 @@ def _by_factoring(
         # A singular system is no better solved for another weighting of its rows.
         is_over = ~found.is_regular & (left <= cap_of(adjoint, space))
         backward = jnp.where(found.is_regular, backward, jnp.where(is_over, 0, 1))
-        new = _Pass(u, residual, backward, left, last.count + 1)
+        new = _Pass(u, residual, backward, left, last.number + 1)
         return varying_like(vectors.select(goes_on(last), new, last), (a, b))
 
     passes = _PASSES if len(b) > 1 else 1
-    goes_on = lambda last: (last.backward > _ROUNDING * eps) & (last.count < passes)
+    goes_on = lambda last: (last.backward > _ROUNDING * eps) & (last.number < passes)
     one = jnp.ones((), b.dtype)
     end = varying_like(_Pass(jnp.zeros_like(b), b, one, one, jnp.int32(0)), (a, b))
     if passes == 1:
@@ -177,7 +177,7 @@ def _by_iterating(
         size = vectors.norm(vectors.over(u, sizes))
         left = vectors.ratio(measure(residual), measure(b))
         new = _Pass(
-            u, residual, vectors.ratio(measure(residual), size), left, last.count + 1
+            u, residual, vectors.ratio(measure(residual), size), left, last.number + 1
         )
         spent = jnp.where(is_due, spent + found.num_actions + 1, spent)
         is_open = (left > rtol) & (left < before / 2)
@@ -185,10 +185,10 @@ def _by_iterating(
             least = jnp.stack(
                 [size.min() for size in _sizes_by_leaf(outward(u), eps)]
             ).min()
-            is_open |= (last.count == 0) & (least < _FAINT)
-        is_open &= is_due & (new.count < 2 * _PASSES) & (spent + 5 < budget)
+            is_open |= (last.number == 0) & (least < _FAINT)
+        is_open &= is_due & (new.number < 2 * _PASSES) & (spent + 5 < budget)
         kept = vectors.select(
-            is_due & (left <= before), new, last._replace(count=new.count)
+            is_due & (left <= before), new, last._replace(number=new.number)
         )
         return varying_like((kept, is_open, spent), b)
 

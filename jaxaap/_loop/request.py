@@ -196,7 +196,7 @@ class Task:
         )
 
     def deliver(self, solution: Solution, is_root: bool = False) -> Solution:
-        """Give a fixed point or a root of g its derivatives and the user's structure."""
+        """Give a fixed point or root its derivatives and the user's structure."""
         request, result = self.request, (solution.value, solution.aux)
         inverter = partial(
             invert, space=Space.of(request.x0, "x0"), throw=request.throw

@@ -115,9 +115,9 @@ _ROOT_ADVICE = {
     Status.NON_FINITE: "x0 or f(x0) holds NaN or infinity. Start in the domain of f",
     Status.STALLED: (
         "no step lowers the residual any further. If residual_norm is large, f may "
-        "have no root, or none within the bounds: try another start, a bracket "
-        "for one unknown, or scale if the unknowns differ in size. If it is as small as the "
-        "rounding or noise in f, pass an atol above it"
+        "have no root, or none within the bounds: try another start, a bracket for "
+        "one unknown, or scale if the unknowns differ in size. If it is as small as "
+        "the rounding or noise in f, pass an atol above it"
     ),
 }
 

@@ -43,6 +43,8 @@ class Errors(NamedTuple):
     error: Array
     fine_error: Array
     """The error, with even the smallest unknown held to its own size."""
+    usual_error: Array
+    """The error by the usual sizes, also while the fine ones are in use."""
     coarse_error: Array
     """The error, with every size taken as at least one."""
     backward: Array
@@ -98,7 +100,9 @@ class Acceptance:
         if stop is not None:
             x, f = map(self.system.packed.outward, (point.x, point.f))
             return stop(x, f, point.aux) & jnp.isfinite(norm)
-        return jnp.array(False) if atol is None else (norm <= atol) & (atol > 0)
+        return (
+            jnp.array(False) if atol is None else (norm <= atol) & jnp.greater(atol, 0)
+        )
 
     def least_size(self, x: Vector) -> Array:
         """No unknown counts as smaller than this, so that one may be zero."""
@@ -127,19 +131,22 @@ class Acceptance:
         rows = list(zip(f, f0, step.responses, strict=True))
         flags = lambda marks: [mark.astype(least.dtype) for mark in marks]
         risen = flags(abs(u) > _FALL * abs(u0) for u, u0, _ in rows)
-        norm, error, own, spread, coarse, worst, first, doubt, is_flat, size = measures(
-            norms=[scaled],
-            largest=[
-                over(step.u, sizes),
-                over(step.u, fine),
-                over(sizes, fine),
-                over(step.u, [jnp.maximum(abs(u), 1) for u in x]),
-                scaled,
-                times(weights, f0),
-                times(risen, scaled),
-                flags((u == 0) & (r < faint) & (u0 != 0) for u, u0, r in rows),
-                x,
-            ],
+        norm, error, own, spread, usual, coarse, worst, first, doubt, is_flat, size = (
+            measures(
+                norms=[scaled],
+                largest=[
+                    over(step.u, sizes),
+                    over(step.u, fine),
+                    over(sizes, fine),
+                    over(step.u, self.sizes(x, least)),
+                    over(step.u, [jnp.maximum(abs(u), 1) for u in x]),
+                    scaled,
+                    times(weights, f0),
+                    times(risen, scaled),
+                    flags((u == 0) & (r < faint) & (u0 != 0) for u, u0, r in rows),
+                    x,
+                ],
+            )
         )
         has_grown = size > 2 * self.start_size
         return Errors(
@@ -148,6 +155,7 @@ class Acceptance:
             fine_error=where(
                 step.is_factored, own, where(error > 0, spread, 0) * error
             ),
+            usual_error=usual,
             coarse_error=coarse,
             backward=vectors.mean_of(norm, x),
             worst=worst,
@@ -165,8 +173,9 @@ class Acceptance:
             tolerance = where(last_error < jnp.inf, tolerance, eps / 2)
         is_rounding = (error >= _STEADY * last_error) & (error <= _ROUGHEST)
         # Far out along a null vector, any residual is small beside x.
-        has_fallen = 8 * jnp.maximum(errors.worst, _ROUNDING * eps) <= errors.first
-        is_earned = step.is_regular | has_fallen | ~errors.has_grown
+        rounding = where(step.is_regular, eps / 4, jnp.full_like(error, 4 * eps))
+        has_fallen = 4 * jnp.maximum(errors.worst, rounding) <= errors.first
+        is_earned = has_fallen | ~errors.has_grown
         is_small = ((error <= tolerance) | is_rounding) & (errors.backward <= self.rtol)
         return is_small & step.is_solved & is_earned & self._has_tolerance
 

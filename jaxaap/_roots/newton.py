@@ -85,6 +85,8 @@ class _Tally(NamedTuple):
     num_steps: Array
     last_step: Array
     """The step at which refining ends."""
+    slack: Array
+    """The error by the usual sizes that a refined point may have."""
     has_factored: Array
 
 
@@ -138,7 +140,9 @@ class Newton:
             (~jnp.isfinite(norm + acceptance.start_size), Status.NON_FINITE),
         )
         attempt, no = _Attempt.begin(DAMPED, norm.dtype), jnp.array(False)
-        tally = _Tally(status, attempt, norm, norm, num_evals, num_steps, num_steps, no)
+        tally = _Tally(
+            status, attempt, norm, norm, num_evals, num_steps, num_steps, norm, no
+        )
         return _State(point, point, tally)
 
     def _turn(self, state: _State) -> _State:
@@ -253,8 +257,7 @@ class Newton:
         refines = is_root & ~is_noisy & (errors.fine_error > acceptance.rtol)
         refines &= move.has_moved
         is_refined = is_done | is_exhausted | (num_steps >= tally.last_step)
-        # A refined point must still be a root by the coarse sizes.
-        holds = is_refining & (errors.coarse_error <= 0.1)
+        holds = is_refining & (errors.usual_error <= tally.slack)
         has_ended = where(is_refining, is_refined | ~holds, is_root & ~refines)
         has_ended |= passes | (is_spent & (is_refining | is_root))
 
@@ -290,6 +293,9 @@ class Newton:
             num_evals=tally.num_evals,
             num_steps=num_steps,
             last_step=where(refines, num_steps + allowance, tally.last_step),
+            slack=where(
+                refines, 4 * jnp.maximum(errors.error, acceptance.rtol), tally.slack
+            ),
             has_factored=tally.has_factored | step.is_factored,
         )
         return tally, _Verdict(is_best, ends_moved, retreats, restarts)

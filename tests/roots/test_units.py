@@ -24,9 +24,8 @@ def test_a_float32_warm_start_follows_a_small_change_of_load(size):
 
 
 def binding(c, constants, ligand):
-    """A metal takes up one ligand, and then another."""
-    free, loose, once, twice = c
-    laws = constants * loose * c[::2] - c[2:]
+    """The free metal, the free ligand, and the metal with one and with two."""
+    laws = constants * c[1] * c[::2] - c[2:]
     return jnp.append(laws, jnp.stack([c @ METAL - 1e-3, c @ LIGAND - ligand]))
 
 

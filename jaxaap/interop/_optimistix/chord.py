@@ -43,7 +43,8 @@ def factored_jacobian(f: Callable[[Any], Any], y: Any) -> Factors | None:
     matrix = lax.stop_gradient(matrix).astype(flat.dtype)
     largest = abs(matrix).max(1)
     row_scaling = 1 / jnp.where(largest > 0, largest, 1)
-    return Factors(*lu_factor(row_scaling[:, None] * matrix), row_scaling)
+    lu, pivots = lu_factor(row_scaling[:, None] * matrix)
+    return Factors(lu, pivots, row_scaling)
 
 
 def chord_steps(
