@@ -1,5 +1,6 @@
 """Fixed-point solvers for JAX, built on the Alternating Anderson-Picard method."""
 
+from jaxaap import _former_paths  # noqa: F401
 from jaxaap._algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
 from jaxaap._derivatives.adjoints import Implicit, Phantom
 from jaxaap._drivers.accelerate import accelerate

@@ -19,6 +19,7 @@ CORE = [
     "_storage",
     "_roots",
     "_drivers",
+    "_former_paths",
 ]
 DEPENDENCIES = {"jax", "jaxaap", "numpy", "optax", *sys.stdlib_module_names}
 
@@ -71,8 +72,6 @@ def test_top_layer_uses_the_public_api_only():
         for name in ON_TOP
         for target in own_imports(name)
         if not is_public(target)
-        # Old pickles look for a private class there.
-        and name != "jaxaap.interop._optax"
         and part(target) not in (part(name), "_extras")
         and (part(name), part(target)) not in shared
     ]

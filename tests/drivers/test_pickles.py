@@ -1,0 +1,26 @@
+"""What earlier releases pickled opens whole. The files are never written again."""
+
+import pickle
+
+import jax
+import pytest
+from fixtures.pickles import objects
+from numpy.testing import assert_allclose, assert_array_equal
+from sources import ROOT
+
+import jaxaap
+
+
+@pytest.mark.parametrize("version, count", [(1, 14), (2, 16)])
+def test_a_pickle_of_a_release_gives_the_same_objects(version, count):
+    path = ROOT / f"tests/fixtures/classes_{version}.pickle"
+    loaded = pickle.loads(path.read_bytes())
+    assert len(loaded) == count
+    for old, new in zip(loaded, objects(), strict=False):
+        assert type(old) is type(new)
+        jax.tree.map(assert_array_equal, old, new)
+
+    adjoint = next(one for one in loaded if isinstance(one, jaxaap.Implicit))
+    options = {"method": adjoint.method, "adjoint": adjoint}
+    value = lambda b: jaxaap.solve(lambda x: x / 2 + b, 0.0, **options).value
+    assert_allclose(jax.grad(value)(1.0), 2, rtol=1e-2)
