@@ -14,7 +14,7 @@ from jaxaap._blocks.user_map import trace_g
 from jaxaap._checks import check_map, check_number, check_size
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, Space, as_floating
-from jaxaap._tracing.cache import compiled
+from jaxaap._tracing.cache import compiled, unchecked
 from jaxaap._tracing.export import exportable
 from jaxaap._tracing.functions import unrolled_map
 from jaxaap._tracing.meshes import on_mesh_of
@@ -130,6 +130,7 @@ def aa_mix(sweep: Sweep, damping: ArrayLike = 1.0) -> tuple[PyTree, MixInfo]:
     return _aa_mix(as_floating(sweep, "sweep"), damping)
 
 
+@unchecked
 @jax.jit
 def _aa_mix(sweep: Sweep, damping: ArrayLike) -> tuple[PyTree, MixInfo]:
     space = Space.of(vectors.take(sweep.iterates, 0), "sweep")

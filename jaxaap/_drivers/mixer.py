@@ -21,6 +21,7 @@ from jaxaap._methods.default import check_method
 from jaxaap._storage import auto_format
 from jaxaap._storage.mixer_format import STORED_DEFAULT, Format, Stored
 from jaxaap._tracing import barriers
+from jaxaap._tracing.cache import unchecked
 from jaxaap._tracing.meshes import may_be_sharded, on_mesh_of, typed_mesh, varying_like
 
 
@@ -149,9 +150,10 @@ def _init(method: Method | None, x: PyTree, error: PyTree) -> Stored:
         return mixer.store(jax.tree.map(jnp.copy, mixer.start()))
 
 
-_compiled_init = jax.jit(_init, keep_unused=True)
+_compiled_init = unchecked(jax.jit(_init, keep_unused=True))
 
 
+@unchecked
 @jax.jit
 def _update(
     method: Method | None, x: PyTree, gx: PyTree, error: PyTree, stored: Stored

@@ -51,6 +51,10 @@ def solve_dense(
         u = sizes * jnp.sign(matrix[0]) * (rows * rhs)
         return Factored(u, responses, responses[0] > 0)
 
+    if isinstance(ridge, Array):  # Near a root it would hide how far off that is.
+        size = largest_entry([rows * rhs])
+        is_near = size <= float(jnp.finfo(size.dtype).eps) ** 0.5
+        ridge = jnp.where(is_near, 0, ridge * jnp.minimum(size, 1))
     system = rows[:, None] * jnp.concatenate([matrix, rhs[:, None]], 1)
     p, pivots = eliminate(system)
     # No term is much above its column's largest, so only a small pivot may be rounding.
@@ -93,8 +97,6 @@ def _least_squares(a: Array, b: Array, ridge: ArrayLike) -> Array:
     columns = jnp.where(ridge == 0, _columns(a), 1)
     left, values, right = lax.linalg.svd(a * columns[None], full_matrices=False)
     is_kept = values > _ROUNDING * jnp.finfo(b.dtype).eps * values[0]
-    if isinstance(ridge, Array):
-        ridge = ridge * jnp.minimum(largest_entry([b]), 1)
     gains = jnp.where(is_kept, vectors.ratio(values, values * values + ridge), 0)
     return columns * _times(right.T, gains * _times(left.T, b))
 

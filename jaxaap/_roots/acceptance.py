@@ -32,8 +32,8 @@ _VANISHING = 4
 _FALL = 0.01
 # A residual below this many eps of its response is rounding.
 _ROUNDING = 2
-# A correction that is no smaller than this share of the last is rounding too, and
-# that may leave so large an error.
+# A correction that is no smaller than this share of the last is rounding too. Under a
+# residual that is all rounding, it may be this large.
 _STEADY, _ROUGHEST = 0.9, 0.1
 # A confirming step is up to so many corrections long, and as many times the rounding.
 _LONG = 64
@@ -55,6 +55,10 @@ class Errors(NamedTuple):
     """That of the start, in the same units."""
     is_doubtful: Array
     """Whether an equation may be small only beside a steep slope, as at a pole."""
+    remaining: Array
+    """The largest share of its first residual that an equation has kept."""
+    covered: Array
+    """The largest share of that which its rounding amounts to."""
     has_underflowed: Array
     """Whether an equation has gone to zero with its slope, as exp(x) does."""
     has_grown: Array
@@ -68,12 +72,14 @@ class Acceptance:
     start_mean: Array
     start_size: Array
     """The root mean square of the unknowns at the start, and the largest."""
+    start_peak: Array
+    """The largest entry of f there."""
 
     @classmethod
     def of(cls, task: Task, system: System) -> "Acceptance":
         start = system.evaluate(system.example)
-        norm, size = measures(norms=[start.x], largest=[start.x])
-        return cls(task, system, start, vectors.mean_of(norm, start.x), size)
+        norm, *largest = measures(norms=[start.x], largest=[start.x, start.f])
+        return cls(task, system, start, vectors.mean_of(norm, start.x), *largest)
 
     @property
     def is_default(self) -> bool:
@@ -131,23 +137,32 @@ class Acceptance:
         rows = list(zip(f, f0, step.responses, strict=True))
         flags = lambda marks: [mark.astype(least.dtype) for mark in marks]
         risen = flags(abs(u) > _FALL * abs(u0) for u, u0, _ in rows)
-        norm, error, own, spread, usual, coarse, worst, first, doubt, is_flat, size = (
-            measures(
-                norms=[scaled],
-                largest=[
-                    over(step.u, sizes),
-                    over(step.u, fine),
-                    over(sizes, fine),
-                    over(step.u, self.sizes(x, least)),
-                    over(step.u, [jnp.maximum(abs(u), 1) for u in x]),
-                    scaled,
-                    times(weights, f0),
-                    times(risen, scaled),
-                    flags((u == 0) & (r < faint) & (u0 != 0) for u, u0, r in rows),
-                    x,
-                ],
+        # An equation that the start nearly meets has nothing to be measured by.
+        shares = [
+            jnp.where(
+                abs(u0) >= _FALL * self.start_peak, vectors.ratio(1.0, abs(u0)), 0
             )
+            for u0 in f0
+        ]
+        norm, *largest = measures(
+            norms=[scaled],
+            largest=[
+                over(step.u, sizes),
+                over(step.u, fine),
+                over(sizes, fine),
+                over(step.u, self.sizes(x, least)),
+                over(step.u, [jnp.maximum(abs(u), 1) for u in x]),
+                scaled,
+                times(weights, f0),
+                times(risen, scaled),
+                times(shares, f),
+                times(shares, step.responses),
+                flags((u == 0) & (r < faint) & (u0 != 0) for u, u0, r in rows),
+                x,
+            ],
         )
+        error, own, spread, usual, coarse, worst, first = largest[:7]
+        doubt, remaining, response, is_flat, size = largest[7:]
         has_grown = size > 2 * self.start_size
         return Errors(
             error=error,
@@ -162,6 +177,8 @@ class Acceptance:
             first=first,
             is_doubtful=doubt
             > where(has_grown, 0, jnp.full_like(doubt, _ROUNDING * eps)),
+            remaining=remaining,
+            covered=eps * response,
             has_underflowed=is_flat > 0,
             has_grown=has_grown,
         )
@@ -171,13 +188,18 @@ class Acceptance:
         error, tolerance, eps = errors.error, self.rtol, self.system.eps
         if self.is_default:  # A warm start moves, unless it is right to rounding.
             tolerance = where(last_error < jnp.inf, tolerance, eps / 2)
-        is_rounding = (error >= _STEADY * last_error) & (error <= _ROUGHEST)
-        # Far out along a null vector, any residual is small beside x.
-        rounding = where(step.is_regular, eps / 4, jnp.full_like(error, 4 * eps))
-        has_fallen = 4 * jnp.maximum(errors.worst, rounding) <= errors.first
-        is_earned = has_fallen | ~errors.has_grown
+        is_rough = (error <= _ROUGHEST) & (errors.backward <= _ROUNDING * eps)
+        is_rounding = (error >= _STEADY * last_error) & (
+            is_rough | (error <= eps ** (1 / 3))
+        )
         is_small = ((error <= tolerance) | is_rounding) & (errors.backward <= self.rtol)
-        return is_small & step.is_solved & is_earned & self._has_tolerance
+        return is_small & self._is_earned(errors, step)
+
+    def _is_earned(self, errors: Errors, step: Answer) -> Array:
+        """Far out along a null vector, any residual is small beside x."""
+        has_fallen = (4 * errors.remaining <= 1) & (errors.first >= self.system.eps)
+        has_fallen &= step.is_regular | (16 * errors.covered <= 1)
+        return (has_fallen | ~errors.has_grown) & step.is_solved & self._has_tolerance
 
     def passes_alone(self, point: Evaluation, step: Array, is_first: bool) -> Array:
         """Whether one unknown, with this correction, is a root beyond any doubt."""
@@ -208,7 +230,7 @@ class Acceptance:
         is_small = (errors.coarse_error <= self.rtol) & (
             errors.worst <= 8 * errors.error
         )
-        return is_small & step.is_solved & self._has_tolerance
+        return is_small & self._is_earned(errors, step)
 
     def is_linear(
         self,

@@ -13,9 +13,12 @@ from jaxaap._linalg.reductions import root_mean_square
 from jaxaap._linalg.vectors import Vector
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
+from jaxaap._tracing.stragglers import where_due
 
 # The share of the residual that GMRES may leave, at most.
 _FORCING = 0.01
+# A secant spans this share of each unknown's size.
+_SECANT = 0.01
 
 
 class Needs(NamedTuple):
@@ -27,6 +30,7 @@ class Needs(NamedTuple):
     ridge: Array
     must_factor: Array
     is_refining: Array
+    takes_secants: Array
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,11 @@ class Corrector:
         # Differences need steps that rounding does not swallow.
         steps = acceptance.sizes(point.x, acceptance.least_size(point.x))
         way_back = vectors.subtract(acceptance.start.x, point.x)
+        slopes = system.slopes(point, steps)
+        secants = system.differences(point, steps, max(_SECANT, system.eps**0.5))
+        either = lambda v: where_due(needs.takes_secants, lambda: secants(v), slopes(v))
         linear = LinearSystem(
-            system.slopes(point, steps),
+            either if system.is_differentiable else slopes,
             vectors.scale(point.f, -1.0),
             sizes,
             needs.ridge,

@@ -1,10 +1,4 @@
-"""Damped Newton on equilibrated equations.
-
-An attempt that gets no further is followed by another from the start: with whole
-steps, which can cross the ridge around a local minimum of the residual, and then with
-those of Levenberg and Marquardt. A root, once found, is refined until its smallest
-unknowns are right too.
-"""
+"""Damped Newton on equilibrated equations."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,6 +14,7 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.progress import show_figures
 from jaxaap._loop.status import RUNNING, Solution, Status, status_of
 from jaxaap._roots.acceptance import Acceptance, Errors
+from jaxaap._roots.attempts import DAMPED, REFINING, RIDGED, SECANT, WHOLE, Attempt
 from jaxaap._roots.corrections import Corrector, Needs
 from jaxaap._roots.damping import Line, Move, line_search
 from jaxaap._roots.system import Evaluation
@@ -29,55 +24,16 @@ from jaxaap._tracing.meshes import typed_mesh, varying_like
 from jaxaap._tracing.scalars import packed_while_loop, pays_to_pack, settled, where
 from jaxaap._tracing.stragglers import where_due
 
-DAMPED, WHOLE, RIDGED, REFINING = map(np.int32, range(4))
-
-# The steps that may pass before the residual halves.
-_PATIENCE = {DAMPED: 8, WHOLE: 40, RIDGED: 40, REFINING: 3}
 _RIDGE = 1e-3
 # Refining may take so many steps, or as many as went before.
 _REFINEMENTS = 8
+# A retreat from where f is flat shortens the steps, down to this share.
 _SHORTEST = 1 / 16
-
-
-class _Attempt(NamedTuple):
-    kind: Array
-    level: Array
-    """The residual, over what it was when it last halved."""
-    num_idle: Array
-    """The steps since then."""
-    left: Array
-    """The share of the residual that the last step has left."""
-    error: Array
-    """That of the last point. Before the first it is infinite."""
-    length: Array
-    """The share of Newton's step to try first."""
-
-    @classmethod
-    def begin(cls, kind: Any, dtype: np.dtype) -> "_Attempt":
-        one = jnp.ones((), dtype)
-        return cls(jnp.int32(kind), one, jnp.int32(0), one, jnp.inf * one, one)
-
-    def after(self, left: Array, error: Array) -> "_Attempt":
-        level = self.level * left
-        has_halved = level <= 0.5
-        return self._replace(
-            level=where(has_halved, 1, level),
-            num_idle=where(has_halved, 0, self.num_idle + 1),
-            left=left,
-            error=error,
-        )
-
-    @property
-    def is_idle(self) -> Array:
-        patience = jnp.int32(0)
-        for kind, steps in _PATIENCE.items():
-            patience = where(self.kind == kind, steps, patience)
-        return self.num_idle >= patience
 
 
 class _Tally(NamedTuple):
     status: Array
-    attempt: _Attempt
+    attempt: Attempt
     norm: Array
     """The residual norm of the point."""
     best_norm: Array
@@ -87,6 +43,8 @@ class _Tally(NamedTuple):
     """The step at which refining ends."""
     slack: Array
     """The error by the usual sizes that a refined point may have."""
+    on_trial: Array
+    """The attempt whose root refining has yet to confirm, or else `REFINING`."""
     has_factored: Array
 
 
@@ -95,6 +53,14 @@ class _State(NamedTuple):
     best: Evaluation
     """The root or, until there is one, the tested point of least residual."""
     tally: _Tally
+
+
+class _Findings(NamedTuple):
+    is_root: Array
+    is_done: Array
+    is_noisy: Array
+    is_flat: Array
+    is_exhausted: Array
 
 
 class _Verdict(NamedTuple):
@@ -139,9 +105,17 @@ class Newton:
             (is_exact | acceptance.passes_outright(point, norm), Status.CONVERGED),
             (~jnp.isfinite(norm + acceptance.start_size), Status.NON_FINITE),
         )
-        attempt, no = _Attempt.begin(DAMPED, norm.dtype), jnp.array(False)
         tally = _Tally(
-            status, attempt, norm, norm, num_evals, num_steps, num_steps, norm, no
+            status=status,
+            attempt=Attempt.begin(DAMPED, norm.dtype),
+            norm=norm,
+            best_norm=norm,
+            num_evals=num_evals,
+            num_steps=num_steps,
+            last_step=num_steps,
+            slack=jnp.zeros_like(norm),
+            on_trial=jnp.int32(REFINING),
+            has_factored=jnp.array(False),
         )
         return _State(point, point, tally)
 
@@ -156,6 +130,10 @@ class Newton:
         step = self.corrector(point, sizes, self._needs(tally))
         weights = list(map(row_scaling, step.responses, point.f, sizes))
         errors = acceptance.measure(point, step, weights, sizes, least)
+        # A secant may be far steeper than f, and its noise may hide a singularity.
+        is_exact = attempt.kind != SECANT
+        errors = errors._replace(is_doubtful=errors.is_doubtful | ~is_exact)
+        step = step._replace(is_regular=step.is_regular & is_exact)
         spent = tally.num_evals + system.cost_of(step.num_actions)
 
         is_settled = acceptance.is_settled(errors, step, attempt.error) & ~is_refining
@@ -184,9 +162,8 @@ class Newton:
         findings = _Findings(is_root, is_done, is_noisy, is_flat, is_exhausted)
         counted = tally._replace(attempt=following, num_evals=spent + asks)
         new, verdict = self._decide(counted, attempt, findings, errors, step, move)
-        new = vectors.select(is_running, new, tally)
         verdict = _Verdict(*(flag & is_running for flag in verdict))
-        new, verdict = settled((new, verdict))
+        new, verdict = settled((vectors.select(is_running, new, tally), verdict))
 
         ahead = vectors.select(verdict.retreats, best, move.point)
         ahead = vectors.select(verdict.restarts, acceptance.start, ahead)
@@ -195,12 +172,14 @@ class Newton:
 
     def _needs(self, tally: _Tally) -> Needs:
         kind, zero = tally.attempt.kind, jnp.zeros_like(tally.norm)
+        is_bold = (kind == WHOLE) | (kind == RIDGED)
         return Needs(
             budget=where(tally.status == RUNNING, self.max_evals - tally.num_evals, 0),
             left=tally.attempt.left,
             ridge=where((kind == RIDGED) & (tally.status == RUNNING), _RIDGE, zero),
-            must_factor=tally.has_factored | (kind == WHOLE) | (kind == RIDGED),
+            must_factor=is_bold | (tally.has_factored & (kind != SECANT)),
             is_refining=kind == REFINING,
+            takes_secants=(kind == SECANT) & (tally.status == RUNNING),
         )
 
     def _line(
@@ -210,9 +189,10 @@ class Newton:
         weights: Vector,
         sizes: Vector,
         errors: Errors,
-        attempt: _Attempt,
+        attempt: Attempt,
     ) -> Line:
-        acceptance, is_whole = self.acceptance, attempt.kind != DAMPED
+        acceptance = self.acceptance
+        is_whole = ~attempt.is_damped
         # Where the start has no slope to follow, step towards zero, or up from there.
         is_blind = (errors.error < errors.worst / 1e8) & (attempt.error == jnp.inf)
         is_blind &= not acceptance.task.is_conserved
@@ -235,8 +215,8 @@ class Newton:
     def _decide(
         self,
         tally: _Tally,
-        before: _Attempt,
-        findings: "_Findings",
+        before: Attempt,
+        findings: _Findings,
         errors: Errors,
         step: Answer,
         move: Move,
@@ -254,19 +234,25 @@ class Newton:
         )
         passes = is_over & ~is_far & acceptance.suffices(move.backward, errors)
         passes |= move.has_moved & acceptance.passes_outright(move.point, norm)
-        refines = is_root & ~is_noisy & (errors.fine_error > acceptance.rtol)
-        refines &= move.has_moved
-        is_refined = is_done | is_exhausted | (num_steps >= tally.last_step)
+        # A correction that has stopped falling may be a crawl that coarse sizes hide.
+        is_unsure = (errors.error > acceptance.rtol) & (
+            errors.fine_error > errors.error
+        )
+        is_short = (errors.fine_error > acceptance.rtol) & move.has_moved
+        refines = is_root & ~is_noisy & (is_short | is_unsure)
         holds = is_refining & (errors.usual_error <= tally.slack)
-        has_ended = where(is_refining, is_refined | ~holds, is_root & ~refines)
-        has_ended |= passes | (is_spent & (is_refining | is_root))
+        confirms = holds & (errors.backward <= acceptance.rtol)
+        on_trial = where(confirms, REFINING, tally.on_trial)
+        is_refined = is_done | is_exhausted | ~holds | (num_steps >= tally.last_step)
+        is_refuted = is_refining & is_refined & (on_trial != REFINING)
+        has_ended = where(is_refining, is_refined & ~is_refuted, is_root & ~refines)
+        has_ended |= passes | (is_spent & (is_refining | is_root) & ~is_refuted)
 
         retreats = is_flat & (before.length > _SHORTEST)
-        restarts = is_exhausted & ~retreats & ~is_root & ~is_refining
-        can_factor = equilibrated.fits(step.u) and vectors.count(step.u) > 1
-        can_factor &= acceptance.task.linear_solve is None
+        restarts = (is_exhausted & ~retreats & ~is_root & ~is_refining) | is_refuted
+        failed = where(is_refuted, on_trial, kind)
         status = status_of(
-            (restarts & (kind == (RIDGED if can_factor else WHOLE)), Status.STALLED),
+            (restarts & (failed == self._last_attempt), Status.STALLED),
             (is_spent, Status.MAX_EVALS),
             (has_ended, Status.CONVERGED),
         )
@@ -275,8 +261,8 @@ class Newton:
         is_best = is_root | holds | is_lower
         best_norm = where(is_best, tally.norm, tally.best_norm)
         ends_moved = passes | ((status > 0) & (norm < best_norm) & ~is_flat)
-        begin = lambda kind: _Attempt.begin(kind, norm.dtype)
-        attempt = vectors.select(restarts, begin(kind + 1), tally.attempt)
+        begin = lambda kind: Attempt.begin(kind, norm.dtype)
+        attempt = vectors.select(restarts, begin(failed + 1), tally.attempt)
         attempt = vectors.select(
             retreats, before._replace(length=before.length / 2), attempt
         )
@@ -284,10 +270,10 @@ class Newton:
             refines, begin(REFINING)._replace(error=errors.error), attempt
         )
         allowance = jnp.maximum(num_steps, _REFINEMENTS)
-        # Only a tested point can be the best, and these have been.
         tally = _Tally(
             status=status,
             attempt=attempt,
+            # A point that it goes back to has been weighed for the best already.
             norm=where(restarts | retreats, jnp.inf, norm),
             best_norm=where(ends_moved, norm, best_norm),
             num_evals=tally.num_evals,
@@ -296,9 +282,17 @@ class Newton:
             slack=where(
                 refines, 4 * jnp.maximum(errors.error, acceptance.rtol), tally.slack
             ),
+            on_trial=where(refines, where(is_unsure, kind, REFINING), on_trial),
             has_factored=tally.has_factored | step.is_factored,
         )
         return tally, _Verdict(is_best, ends_moved, retreats, restarts)
+
+    @property
+    def _last_attempt(self) -> np.int32:
+        """A ridge needs a matrix."""
+        x, has_own = self.acceptance.start.x, self.acceptance.task.linear_solve
+        has_matrix = equilibrated.fits(x) and vectors.count(x) > 1 and not has_own
+        return RIDGED if has_matrix else SECANT
 
     def _is_spent(self, num_evals: Array) -> Array:
         return num_evals + self.corrector.least_cost > self.max_evals
@@ -310,11 +304,3 @@ class Newton:
             norm = where(tally.status == RUNNING, running, tally.best_norm)
             show_figures(tally.num_evals, norm, tally.status)
         return state
-
-
-class _Findings(NamedTuple):
-    is_root: Array
-    is_done: Array
-    is_noisy: Array
-    is_flat: Array
-    is_exhausted: Array

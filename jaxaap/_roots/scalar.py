@@ -17,7 +17,7 @@ from jaxaap._roots.system import Evaluation
 from jaxaap._tracing.barriers import stored
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
-from jaxaap._tracing.stragglers import for_stragglers
+from jaxaap._tracing.stragglers import for_stragglers, where_due
 
 _TURNS = 12
 
@@ -58,13 +58,19 @@ def open_with_steps(acceptance: Acceptance, search: Search) -> Solution:
             _State(point, step, num_turns + is_open), start.x
         ), count + 1
 
-    first = _State(start, correction(start, is_first=True), jnp.int32(0))
+    # A start that is exact, or not finite, needs no slope.
+    f0 = number(start.f)
+    is_exact = (f0 == 0) & (acceptance.task.stop is None)
+    has_slope = jnp.isfinite(f0) & ~is_exact
+    step = jnp.where(is_exact, 0, jnp.full_like(f0, jnp.inf))
+    step = where_due(has_slope, lambda: correction(start, is_first=True), step)
+    first = _State(start, step, jnp.int32(0))
     (point, step, num_turns), _ = lax.while_loop(
         lambda carry: (carry[1] < _TURNS) & batch_max(_is_open(carry[0].step)),
         turn,
         (varying_like(first, start.x), jnp.int32(0)),
     )
-    num_evals = (num_turns + 1) * (1 + system.cost_of(1))
+    num_evals = 1 + num_turns + (num_turns + has_slope) * system.cost_of(1)
     status = jnp.where(step == 0, Status.CONVERGED.value, RUNNING).astype(jnp.int32)
     x, norm = system.packed.outward(point.x), acceptance.residual_norm(point.f)
     ended = Solution(x, status, norm, num_evals, num_turns, point.aux)

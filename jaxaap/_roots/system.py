@@ -70,19 +70,19 @@ class System:
     def slopes(self, at: Evaluation, sizes: Vector) -> Slopes:
         """Return the Jacobian's action, exact if f has a forward derivative."""
         if not self.is_differentiable:
-            return self._differences(at, sizes)
+            return self.differences(at, sizes, math.sqrt(self.eps))
         f = lambda x: self.f(x)[0]
         f = f if is_jit_disabled() else with_sound_extrema(f, at.x)
         return jax.linearize(f, at.x)[1]
 
-    def _differences(self, at: Evaluation, sizes: Vector) -> Slopes:
-        share = math.sqrt(self.eps)
+    def differences(self, at: Evaluation, sizes: Vector, share: float) -> Slopes:
+        """Return the slopes over steps of up to `share` of each unknown's size."""
 
         def apply(v: Vector) -> Vector:
             largest = largest_entry(vectors.over(v, sizes))
             wanted = vectors.add(at.x, v, share * vectors.reciprocal(largest))
             ahead, behind = self.evaluate(wanted), at
-            if self.stepper.project is not None:
+            if self.action_cost > 1:
                 # What a bound cuts off is stepped the other way.
                 cut = vectors.subtract(wanted, ahead.x)
                 behind = self.evaluate(vectors.subtract(at.x, cut))

@@ -67,12 +67,22 @@ def compiled(driver: Function, order: int = 0) -> Function:
             x for x, static in zip(leaves, statics, strict=True) if static is None
         ]
         build = lambda: _jitted(driver, structure, statics)
-        if is_jit_disabled():  # Each operation would be checked, ours too.
-            with jax.debug_nans(False), jax.debug_infs(False):
-                return build()(*arrays)
         if is_uncached() or (owners and is_traced(arrays) and is_staging()):
-            return build()(*arrays)
+            return unchecked(build())(*arrays)
         return _remembered((driver, structure, statics), build, owners)(*arrays)
+
+    return cast(Function, call)
+
+
+def unchecked(function: Function) -> Function:
+    """Without `jit`, `debug_nans` would check each of our own operations too."""
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        if not is_jit_disabled():
+            return function(*args)
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return function(*args)
 
     return cast(Function, call)
 

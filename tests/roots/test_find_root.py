@@ -148,6 +148,19 @@ def test_f_rounding_to_zero_far_out_is_no_root(tolerances):
         assert solution.residual_norm > 0
 
 
+@pytest.mark.slow
+def test_a_huge_matrix_whose_square_rounds_off_is_no_square_root():
+    f, start, _ = SYSTEMS["hammarling-2"]
+    rng = np.random.default_rng(0)
+    starts = start * rng.lognormal(0, 1, (500, 1)) + 0.3 * rng.normal(size=(500, 4))
+    solutions = jax.vmap(lambda x: find_root(f, x))(np.float32(starts))
+    assert solutions.success.mean() > 0.8
+    roots = np.sort(abs(solutions.value[solutions.success]))
+    assert_allclose(
+        roots, np.broadcast_to([0, 0.01, 0.01, 50], roots.shape), 0.01, 1e-6
+    )
+
+
 def test_a_far_root_of_a_nearly_singular_system_is_found():
     for transitions, rewards, solution in chains(1 - 1e-5, (1e-5, 0.0)):
         assert solution.success

@@ -130,6 +130,22 @@ def test_a_root_near_zero_is_found_through_the_rounding_of_large_terms():
             assert_allclose(solution.value, a, atol=1e-15)
 
 
+@pytest.mark.parametrize("size", [1, 3, pytest.param(3000, marks=pytest.mark.slow)])
+def test_a_derivative_that_misleads_gives_way_to_secants(size):
+    @jax.jit
+    def search(share, ripple, atol):
+        def f(x):
+            x = share * x + (1 - share) * jax.lax.stop_gradient(x)
+            return x**3 + x - 2 + ripple * jnp.sin(1e7 * x)
+
+        return find_root(f, jnp.zeros(size), atol=atol)
+
+    for case in [(0.0, 0.0, 0.0), (-1.0, 0.0, 0.0), (1.0, 1e-4, 1e-2)]:
+        solution = search(*case)
+        assert solution.success
+        assert_allclose(solution.value, 1, rtol=1e-2 if case[1] else 1e-11)
+
+
 def test_the_edge_of_a_flat_region_is_a_root():
     solution = find_root(lambda x: jax.nn.relu(x - 1), 3.0)
     assert solution.success

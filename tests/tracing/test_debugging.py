@@ -61,6 +61,18 @@ def test_debug_nans_reports_g_alone(method):
             value(lambda x: jnp.log(x - 1))
 
 
+def test_the_mixer_and_the_papers_step_raise_no_alarm():
+    def run(x):
+        state = jaxaap.mixer_init(None, x)
+        for _ in range(5):
+            x, state = jaxaap.mixer_update(None, x, x / 2 + 1, state)
+        return x, jaxaap.aap_step(lambda x: x / 2 + 1, x, 2)[0]
+
+    with jax.debug_nans(True), jax.disable_jit():
+        assert_allclose(run(jnp.zeros(2)), 2)
+    assert checkify.checkify(run, checkify.float_checks)(jnp.zeros(2))[0].get() is None
+
+
 @pytest.mark.parametrize("is_disabled", [False, True])
 def test_debug_nans_is_quiet_on_a_gradient(is_disabled):
     value = lambda b: jaxaap.solve(lambda x: x / 8 + 7 * b, 0.0, (), PICARD).value
