@@ -193,6 +193,10 @@ class Acceptance:
             is_rough | (error <= eps ** (1 / 3))
         )
         is_small = ((error <= tolerance) | is_rounding) & (errors.backward <= self.rtol)
+        if self.is_default:  # What least squares cannot reach must be mere rounding.
+            rounding = 4 * eps * min(vectors.count(step.u), 1e6) ** 0.5
+            is_reached = step.is_regular | ~step.is_factored
+            is_small &= is_reached | (errors.backward <= rounding)
         return is_small & self._is_earned(errors, step)
 
     def _is_earned(self, errors: Errors, step: Answer) -> Array:
