@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxaap._linalg import vectors
-from jaxaap._linalg.pivoting import eliminate, factor
+from jaxaap._linalg.pivoting import TINY, eliminate, factor
 from jaxaap._linalg.probing import row_scaling
 from jaxaap._linalg.reductions import largest_entry, measures
 from jaxaap._tracing.stragglers import where_due
@@ -55,21 +55,30 @@ def solve_dense(
         size = largest_entry([rows * rhs])
         is_near = size <= float(jnp.finfo(size.dtype).eps) ** 0.5
         ridge = jnp.where(is_near, 0, ridge * jnp.minimum(size, 1))
-    system = rows[:, None] * jnp.concatenate([matrix, rhs[:, None]], 1)
-    p, pivots = eliminate(system)
-    # No term is much above its column's largest, so only a small pivot may be rounding.
-    is_faint = abs(pivots) <= len(rhs) * _rounding(rhs) * abs(system).max(0)[:-1]
-    doubt, largest = measures(largest=[[is_faint.astype(p.dtype)], [p]])
-    is_sure = (doubt == 0) & jnp.isfinite(largest) & (ridge == 0)
 
-    def look_closer() -> tuple[Array, Array]:
+    def with_care() -> tuple[Array, Array]:
         p, is_regular = _by_lu(*scaled())
         is_regular &= ridge == 0
         fit = lambda: _least_squares(*scaled(), ridge)
         return where_due(~is_regular, fit, p), is_regular
 
-    p, is_regular = where_due(~is_sure, look_closer, (p, is_sure))
+    if len(rhs) > TINY:
+        p, is_regular = with_care()
+    else:
+        p, is_sure = _in_haste(*scaled())
+        is_sure &= ridge == 0
+        p, is_regular = where_due(~is_sure, with_care, (p, is_sure))
     return Factored(sizes * p, responses, is_regular)
+
+
+def _in_haste(a: Array, b: Array) -> tuple[Array, Array]:
+    """Solve as suits a large batch. Also tell if no pivot can be mere rounding."""
+    system = jnp.concatenate([a, b[:, None]], 1)
+    p, pivots = eliminate(system)
+    # No term of a pivot is much above the largest entry of its column.
+    is_faint = abs(pivots) <= len(b) * _rounding(b) * abs(system).max(0)[:-1]
+    doubt, largest = measures(largest=[[is_faint.astype(p.dtype)], [p]])
+    return p, (doubt == 0) & jnp.isfinite(largest)
 
 
 def _rounding(b: Array) -> float:

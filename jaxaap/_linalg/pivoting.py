@@ -11,7 +11,7 @@ from jaxaap._linalg.vectors import at
 from jaxaap._tracing.barriers import stored
 
 # Up to so many unknowns, LAPACK's loop over a batch is slower than array operations.
-_FEW = 12
+TINY = 12
 
 
 def factor(system: Array) -> tuple[Array, Array]:
@@ -22,21 +22,14 @@ def factor(system: Array) -> tuple[Array, Array]:
     return lax.linalg.triangular_solve(factors, rhs, left_side=True)[:, 0], factors
 
 
+@jax.custom_batching.custom_vmap
 def eliminate(system: Array) -> tuple[Array, Array]:
-    """Solve [matrix, rhs]. Return the solution and the pivots."""
-    return (_of_few if len(system) <= _FEW else _by_library)(system)
-
-
-def _by_library(system: Array) -> tuple[Array, Array]:
+    """Solve [matrix, rhs] of up to `TINY` rows. Return the solution and the pivots."""
     solution, factors = factor(system)
-    row, column = (lax.broadcasted_iota(np.int32, factors.shape, i) for i in (0, 1))
-    return solution, jnp.where(row == column, factors, 0).sum(1)
+    return solution, jnp.diagonal(factors)
 
 
-_of_few = jax.custom_batching.custom_vmap(_by_library)
-
-
-@_of_few.def_vmap
+@eliminate.def_vmap
 def _gauss_jordan(_: int, is_batched: Any, systems: Array) -> tuple[Any, Any]:
     systems = jnp.moveaxis(systems, 0, -1)  # Only the batch is long enough for SIMD.
     size = len(systems)

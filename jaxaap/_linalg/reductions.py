@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._linalg.vectors import Vector, mean_of, norm, ratio
+from jaxaap._linalg.vectors import Vector, count, mean_of, norm, ratio
 from jaxaap._tracing.meshes import may_be_sharded, typed_mesh
 
 _LONGEST_JOINT = 1024
@@ -41,6 +41,8 @@ def measures(
     norms: Sequence[Vector] = (), largest: Sequence[Vector] = ()
 ) -> list[Array]:
     """Return the Euclidean norms of some vectors, and the largest entries of others."""
+    if norms and len(largest) > 1 and count(norms[0]) > _LONGEST_JOINT:
+        return [*measures(norms=norms), *measures(largest=largest)]
     magnitudes = [list(map(jnp.abs, v)) for v in (*norms, *largest)]
     return _reduce(magnitudes, [hypot] * len(norms) + [lax.max] * len(largest))
 
@@ -65,6 +67,8 @@ def _reduce(vectors: list[Vector], combiners: list[Callable]) -> list[Array]:
     def of_leaves(*leaves: Array) -> list[Array]:
         size, axes = leaves[0].size, tuple(range(leaves[0].ndim))
         is_short = isinstance(size, int) and size <= _LONGEST_JOINT
+        # Maxima are exact in any order, and several of them share one pass.
+        is_short |= len(leaves) > 1 and set(combiners) == {lax.max}
         if not is_short or may_be_sharded(leaves) or typed_mesh(leaves):
             return [_ALONE[how](u) for how, u in zip(combiners, leaves, strict=True)]
         if size == 1:

@@ -37,6 +37,8 @@ _ROUNDING = 2
 _STEADY, _ROUGHEST = 0.9, 0.1
 # A confirming step is up to so many corrections long, and as many times the rounding.
 _LONG = 64
+# Unknowns within this factor of each other are of a like size.
+_ALIKE = 16
 
 
 class Errors(NamedTuple):
@@ -163,13 +165,12 @@ class Acceptance:
         )
         error, own, spread, usual, coarse, worst, first = largest[:7]
         doubt, remaining, response, is_flat, size = largest[7:]
+        # GMRES may have passed over an unknown that is far smaller than the rest.
+        hidden = where(error > 0, spread, 0) * error / _ALIKE
         has_grown = size > 2 * self.start_size
         return Errors(
             error=error,
-            # GMRES may have passed over a small unknown.
-            fine_error=where(
-                step.is_factored, own, where(error > 0, spread, 0) * error
-            ),
+            fine_error=where(step.is_factored, own, jnp.maximum(own, hidden)),
             usual_error=usual,
             coarse_error=coarse,
             backward=vectors.mean_of(norm, x),

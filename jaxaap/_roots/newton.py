@@ -137,6 +137,7 @@ class Newton:
         spent = tally.num_evals + system.cost_of(step.num_actions)
 
         is_settled = acceptance.is_settled(errors, step, attempt.error) & ~is_refining
+        is_settled = settled(is_settled)
         is_flat = errors.has_underflowed & ~is_refining
         is_done = (
             is_settled & ~errors.is_doubtful & (errors.fine_error <= acceptance.rtol)
@@ -159,8 +160,8 @@ class Newton:
         confirm = lambda: acceptance.is_linear(point, step.u, weights, errors, is_noisy)
         is_root = where_due(asks, confirm, is_settled & ~errors.is_doubtful & ~is_flat)
 
-        findings = _Findings(is_root, is_done, is_noisy, is_flat, is_exhausted)
-        counted = tally._replace(attempt=following, num_evals=spent + asks)
+        findings = settled(_Findings(is_root, is_done, is_noisy, is_flat, is_exhausted))
+        counted = tally._replace(attempt=settled(following), num_evals=spent + asks)
         new, verdict = self._decide(counted, attempt, findings, errors, step, move)
         verdict = _Verdict(*(flag & is_running for flag in verdict))
         new, verdict = settled((vectors.select(is_running, new, tally), verdict))
