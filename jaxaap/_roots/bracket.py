@@ -22,6 +22,7 @@ from jaxaap._roots.system import Evaluation
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
 from jaxaap._tracing.scalars import where
+from jaxaap._tracing.stragglers import where_due
 
 _QUICK = 14
 # A wider bracket could hide a pole.
@@ -105,9 +106,11 @@ class Bracket:
 
     def _turn(self, state: _State) -> _State:
         new, other, _, least, peak, _, count = state
-        point = self._end(
-            self.acceptance.system.evaluate(self._vector(self._next(state)))
-        )
+        x, system = self._vector(self._next(state)), self.acceptance.system
+        # Outside a branch, JAX 0.10 computes f anew for each reader, and with another
+        # rounding. An f near zero then shows both signs.
+        evaluate = lambda: self._end(system.evaluate(x))
+        point = where_due(state.status == RUNNING, evaluate, new)
         has_crossed = (point.f > 0) != (new.f > 0)
         old, other = vectors.select(
             has_crossed | (count == 1), (other, new), (new, other)
@@ -123,7 +126,7 @@ class Bracket:
         is_narrow = (abs(point.x - other.x) <= self._tolerance(state)) & (count > 1)
         is_root = (is_narrow | is_closed) & self._tends_to_zero(state)
         is_root &= (self.acceptance.rtol > 0) & (self.acceptance.task.stop is None)
-        is_open = (point.f > 0) == (other.f > 0)
+        is_open = (count == 1) & ~has_crossed
         status = status_of(
             (state.num_evals >= self.max_evals, Status.MAX_EVALS),
             (is_closed, Status.STALLED),
