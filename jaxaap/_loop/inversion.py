@@ -128,7 +128,7 @@ def _least_pivot(adjoint: Implicit, space: Space) -> Array:
     return jnp.maximum(space.eps / (8 * cap_of(adjoint, space)), rounding)
 
 
-def _direct_outcome(is_solved: Array, residual_norm: Array, unknowns: int) -> Outcome:
+def direct_outcome(is_solved: Array, residual_norm: Array, unknowns: int) -> Outcome:
     status = jnp.where(is_solved, Status.CONVERGED.value, Status.STALLED.value)
     status = jnp.where(jnp.isfinite(residual_norm), status, Status.NON_FINITE.value)
     return Outcome(status.astype(jnp.int32), residual_norm, jnp.int32(unknowns))
@@ -140,7 +140,7 @@ def _divide(
     a, b = dense.matrix_of(matrix, rhs).reshape(()), rhs[0].reshape(())
     is_regular = abs(a) > _least_pivot(adjoint, space)
     u = b / jnp.where(is_regular, a, 1)
-    outcome = _direct_outcome(is_regular | (b == 0), abs(b - a * u), 1)
+    outcome = direct_outcome(is_regular | (b == 0), abs(b - a * u), 1)
     return [u.reshape(rhs[0].shape)], outcome
 
 
@@ -161,9 +161,7 @@ def _solve_densely(
     u, is_solved = solve_in_range(a, b, limits)
     residual_norm = jnp.sqrt(jnp.square(b - (a * u[None]).sum(1)).sum())
     # What has no solution may be mere rounding beside the rest of b, which is near one.
-    outcome = _direct_outcome(
-        is_solved | (residual_norm <= rtol), residual_norm, len(b)
-    )
+    outcome = direct_outcome(is_solved | (residual_norm <= rtol), residual_norm, len(b))
     return dense.unflatten(jnp.where(jnp.isfinite(u), u, b), rhs), outcome
 
 

@@ -22,7 +22,7 @@ from jaxaap._linalg.probing import Probed, row_scaling
 from jaxaap._linalg.reductions import euclidean_norm, largest_entry, measures
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector
-from jaxaap._loop.inversion import Outcome, cap_of, rtol_of
+from jaxaap._loop.inversion import Outcome, cap_of, direct_outcome, rtol_of
 from jaxaap._loop.linear_solvers import Inverses
 from jaxaap._loop.status import Status, status_of
 from jaxaap._loop.stopping import as_count, budget_for
@@ -131,12 +131,7 @@ def _by_factoring(
         end = lax.while_loop(lambda last: batch_max(goes_on(last)), improve, end)
     norm = euclidean_norm([end.residual])
     is_solved = (end.left <= cap_of(adjoint, space)) | (end.backward <= _ROUNDING * eps)
-    status = status_of(
-        (~is_solved, Status.STALLED),
-        (is_solved, Status.CONVERGED),
-        (~jnp.isfinite(norm), Status.NON_FINITE),
-    )
-    return dense.unflatten(end.u, rhs), Outcome(status, norm, jnp.int32(len(b)))
+    return dense.unflatten(end.u, rhs), direct_outcome(is_solved, norm, len(b))
 
 
 def _by_iterating(

@@ -1,7 +1,5 @@
 """A whole search on vectors: in a bracket, or by Newton's method after any other."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,7 +38,7 @@ def search_between(task: Task, bracket: tuple[Array, Array]) -> Solution:
     (hint,), largest = task.start, float(jnp.finfo(bracket[0].dtype).max) / 4
     low, high = (jnp.clip(end.astype(hint.dtype), -largest, largest) for end in bracket)
     first = varying_like([low.reshape(hint.shape)], (hint, bracket))
-    system = System.of(task.g, first, replace(task.stepper, project=None))
+    system = System.of(task.g, first, task.stepper)
     acceptance = Acceptance.of(task, system)
     max_evals = as_count(task.criteria.max_evals)
     return Bracket(acceptance, high, hint.reshape(()), max_evals).run()
