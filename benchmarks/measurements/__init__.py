@@ -7,6 +7,7 @@ from benchmarks.measurements import (
     large_roots,
     overheads,
     root_finding,
+    training,
     which_point,
 )
 
@@ -16,6 +17,7 @@ PARTS = {
     "systems": large_roots,
     "evaluations": evaluations,
     "cheap": cheap_maps,
+    "training": training,
     "compilation": compilation,
     "overheads": overheads,
 }

@@ -66,16 +66,14 @@ class Secants(NamedTuple):
         # A zero weight must hide a dropped pair, and it would not hide NaN.
         scaled = lambda v: [where(jnp.isfinite(unit * u), unit * u, 0) for u in v]
         change = vectors.subtract(new.residual, old.residual)
-        change, residual = (
-            barriers.stored(scaled(change)),
-            vectors.magnified(new.residual, unit),
-        )
-        residuals = barriers.stored(
-            rings.push(self.residuals, count, vectors.stack([change]))
-        )
+        # XLA would copy a stored vector to flatten it.
+        row = barriers.stored(scaled(vectors.flat(change)))
+        residual = vectors.magnified(vectors.flat(new.residual), unit)
+        shaped = [u.reshape(1, *v.shape) for u, v in zip(row, change, strict=True)]
+        residuals = barriers.stored(rings.push(self.residuals, count, shaped))
         images = rings.push(self.images, count, vectors.stack([scaled(image_change)]))
 
-        products, overlaps = vectors.projections(residuals, [change, residual])
+        products, overlaps = vectors.projections(residuals, [row, residual])
         square = vectors.at(products, rings.newest(len(products), count + 1))
         length = vectors.safe_sqrt(square)
         scale, per_norm, length = together(

@@ -15,7 +15,10 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method, settings, traced
 from jaxaap._methods.default import check_method
 from jaxaap._tracing.closures import repeat
+from jaxaap._tracing.convolutions import convolves
 from jaxaap._tracing.linear_solves import solve_linear
+
+_MOST_UNROLLED = 16
 
 
 def check_linear_solve(linear_solve: Any, is_conserved: bool) -> None:
@@ -130,7 +133,9 @@ class Phantom:
             residual = vectors.subtract(vectors.add(jacobian(u), b), u)
             return vectors.add(u, residual, damping), None
 
-        return repeat(step, vectors.scale(b, damping), self.num_steps - 1)[0]
+        # JAX transposes these steps, which would leave slow convolutions in a loop.
+        unroll = 1 < self.num_steps <= _MOST_UNROLLED and convolves(jacobian, b)
+        return repeat(step, vectors.scale(b, damping), self.num_steps - 1, unroll)[0]
 
 
 Adjoint = Implicit | Phantom

@@ -108,17 +108,21 @@ def totals(terms: Sequence[Vector]) -> list[Array]:
     return [reduce(jnp.add, parts) for parts in zip(*by_leaf, strict=True)]
 
 
+def flat(a: Vector) -> Vector:
+    """Flatten the leaves, unless that may move them between devices."""
+    return a if may_be_sharded(a) else [u.ravel() for u in a]
+
+
 def projections(rows: Stack, targets: Sequence[Vector]) -> list[Array]:
-    """Return the inner products of the rows with each target."""
+    """Return the inner products of the rows with each target, which is `flat`."""
     return [reduce(jnp.add, map(_leaf_projection, rows, v)) for v in targets]
 
 
 def _leaf_projection(rows: Array, leaf: Array) -> Array:
+    rows = rows.reshape(len(rows), *leaf.shape)
     if may_be_sharded((rows, leaf)):
         return _leaf_products(rows, leaf[None])[:, 0]
-    axes = tuple(range(leaf.ndim))
-    contracted = (tuple(axis + 1 for axis in axes), axes), ((), ())
-    return lax.dot_general(rows, leaf, contracted, lax.Precision.HIGHEST)
+    return lax.dot(rows, leaf, precision=lax.Precision.HIGHEST)
 
 
 def inner_products(a: Stack, b: Stack) -> Array:

@@ -23,6 +23,7 @@ from jaxaap._loop.stepper import Stepper
 from jaxaap._loop.stopping import MAX_EVALS, Criteria, as_count, default_rtol
 from jaxaap._methods.default import without_preference
 from jaxaap._tracing.barriers import opaque
+from jaxaap._tracing.convolutions import with_fast_convolutions
 from jaxaap._tracing.coupling import Members
 from jaxaap._tracing.linear_solves import is_transposable
 from jaxaap._tracing.meshes import may_be_sharded
@@ -63,6 +64,7 @@ def _invert(
     adjoint: Implicit, matrix: Any, rhs: Any, space: Space, throw: bool, solver: Any
 ) -> Any:
     u: Any
+    matrix = with_fast_convolutions(matrix, rhs)
     if adjoint.conserved:
         solve = partial(_iterate_at_unit_norm, adjoint, space)
         u, (status, residual_norm, num_evals) = solve_paired(matrix, rhs, solve)
@@ -222,7 +224,7 @@ def _iterate(
         rhs,
         Stepper(without_preference(adjoint.method), space),
         Criteria(adjoint.rtol, None, max_evals, cap, fall=jnp.inf, noise=noise),
-        is_normalised=True,
+        is_adjoint=True,
     )
     # No more work would help a residual that is down to the rounding of an action.
     rounding = space.eps * jnp.sqrt(squared_norms(solution.value)[0])

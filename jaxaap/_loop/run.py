@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._blocks.sweep import Map, Point
+from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.leaves import Leaves
@@ -16,7 +17,7 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.balancing import run_balanced
 from jaxaap._loop.loop import Loop
 from jaxaap._loop.start import before_start, without_residual
-from jaxaap._loop.status import Solution
+from jaxaap._loop.status import Solution, Status
 from jaxaap._loop.stepper import Stepper
 from jaxaap._loop.stopping import Criteria, Judge, Monitor, Stop
 from jaxaap._methods.auto.method import Auto
@@ -53,11 +54,12 @@ def run_to_tolerance(
     stop: Stop | None = None,
     exact_residual: Callable[[Any], Vector] | None = None,
     first: tuple[Vector, Any] | None = None,
-    is_normalised: bool = False,
+    is_adjoint: bool = False,
 ) -> Solution:
     """Solve x = g(x). The solution's value is a vector.
 
-    `first` is what g returns at `x0`, if that is known. See `Loop` on the others.
+    `first` is what g returns at `x0`, if that is known. An adjoint system starts
+    near one in size, and its answer need not be a tested point. See `Loop` on the rest.
     """
     space, joined = stepper.space, JoinedSpace.around(x0, "x0")
     packed = Coordinates(joined.to_vector, joined.to_tree)
@@ -81,7 +83,7 @@ def run_to_tolerance(
     )
 
     point, monitor = before_start(x0), judge.unstarted(x0, aux)
-    starting = replace(loop, may_be_unstarted=True, is_normalised=is_normalised)
+    starting = replace(loop, may_be_unstarted=True, is_normalised=is_adjoint)
     if first is not None:
         gx, aux = packed.inward(first[0]), first[1]
         point, monitor = starting.measured(x0, gx, aux, point, monitor)
@@ -89,6 +91,8 @@ def run_to_tolerance(
     elif plan is None or plan.horizon:
         opening = Stepper(Opening(plan.horizon if plan else 0), loop.stepper.space)
         point, monitor = replace(starting, stepper=opening).run(point, monitor)
+        if is_adjoint and plan is not None:
+            monitor = _one_step_on(monitor, point)
         outcome = _finish_if_open(loop, plan, point, monitor)
     else:
         outcome = _finish(starting, point, monitor)
@@ -117,6 +121,14 @@ def _planned(method: Method, g: Map, x0: Vector) -> tuple[Method, Plan | None, A
     if method._plan is None and program is not None:
         plan = plan_solve(x0, method.goal, count_operations(program.jaxpr))
     return method._following(plan), plan, aux
+
+
+def _one_step_on(monitor: Monitor, last: Point) -> Monitor:
+    """If plain steps have converged, the last image is better still, and is free."""
+    best, has_converged = monitor.best, monitor.status == Status.CONVERGED.value
+    has_converged &= last.residual_norm == best.residual_norm
+    x = vectors.select(has_converged, last.gx, best.x)
+    return monitor._replace(best=best._replace(x=x))
 
 
 def _finish(loop: Loop, point: Point, monitor: Monitor) -> _Outcome:

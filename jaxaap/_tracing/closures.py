@@ -52,7 +52,9 @@ def is_ref(value: Any) -> bool:
     return isinstance(jax.typeof(value), jax.ref.AbstractRef)
 
 
-def repeat(step: Callable[[Any, None], Any], carry: Any, length: int) -> Any:
+def repeat(
+    step: Callable[[Any, None], Any], carry: Any, length: int, unroll: bool = False
+) -> Any:
     """`lax.scan` with no inputs. Unlike it, this can make no steps without `jit`."""
     with jax.disable_jit(is_jit_disabled() and length > 0):
-        return jax.lax.scan(step, carry, length=length)
+        return jax.lax.scan(step, carry, length=length, unroll=unroll)

@@ -14,12 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, primitives
 
-from jaxaap._tracing.rewriting import rewritten
+from jaxaap._tracing.rewriting import with_replaced
 
-_NESTING = {
-    *("checkpoint", "closed_call", "cond", "eval_jaxpr", "jit", "remat2"),
-    *("scan", "while"),
-}
 _REDUCTIONS = {
     primitives.reduce_max_p: (lax.reduce_max, jnp.argmax),
     primitives.reduce_min_p: (lax.reduce_min, jnp.argmin),
@@ -28,27 +24,16 @@ _REDUCTIONS = {
 
 def with_sound_extrema(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     """Return `function` for inputs like x, with those derivatives replaced."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr = rewritten(closed.jaxpr, _sound_equation)
-
-    def evaluate(x: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(x))
-        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, outputs))
-
-    return function if jaxpr is closed.jaxpr else evaluate
+    return with_replaced(function, x, _sound_form)
 
 
-def _sound_equation(eqn: JaxprEqn) -> JaxprEqn | None:
-    if eqn.primitive.name in _NESTING:
-        return None
+def _sound_form(eqn: JaxprEqn) -> Callable[[Array], Array] | None:
     if eqn.primitive not in _REDUCTIONS:
-        return eqn
+        return None
     aval: Any = eqn.invars[0].aval
-    if not jnp.issubdtype(aval.dtype, jnp.floating) or any(aval.sharding.spec):
-        return eqn
-    extremum = _extremum(*_REDUCTIONS[eqn.primitive], tuple(eqn.params["axes"]))
-    (call,) = jax.make_jaxpr(extremum)(aval).eqns
-    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+    if not jnp.issubdtype(aval.dtype, jnp.floating):
+        return None
+    return _extremum(*_REDUCTIONS[eqn.primitive], tuple(eqn.params["axes"]))
 
 
 def _extremum(reduce: Any, locate: Any, axes: tuple) -> Callable[[Array], Array]:

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jax.sharding import AbstractMesh, get_abstract_mesh, reshard
 
 from jaxaap._tracing.closures import equations, hoist_closure
+from jaxaap._tracing.convolutions import with_fast_convolutions
 from jaxaap._tracing.rewriting import all_equations
 
 Tree = TypeVar("Tree")
@@ -119,6 +120,7 @@ def trace_map(
     Returns:
         The pure map, its constants, and the start to give it.
     """
+    g = with_fast_convolutions(g, x)
     pure, constants = hoist_closure(g, x)
     sources = (x, constants, settings)
     if typed_mesh(sources) is None:

@@ -61,6 +61,11 @@ def _count(eqn: JaxprEqn) -> Counter[str]:
         shape = getattr(eqn.invars[0].aval, "shape", ())
         products = outputs[0] * math.prod(shape[axis] for axis in summed)
         return Counter(product=products, arithmetic=sum(inputs), calls=1)
+    if name == "conv_general_dilated":
+        kernel = getattr(eqn.invars[1].aval, "shape", ())
+        channels = max(kernel[eqn.params["dimension_numbers"].rhs_spec[0]], 1)
+        products = outputs[0] * inputs[1] // channels
+        return Counter(product=products, arithmetic=sum(inputs), library_calls=1)
     if name in _FACTORISATIONS:
         order = getattr(eqn.invars[0].aval, "shape", (1,))[-1]
         entries = _FACTORISATIONS[name] * order * max(inputs)

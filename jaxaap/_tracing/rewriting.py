@@ -3,10 +3,47 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, subjaxprs
 
 # Returns an equation's replacement, or None to look inside it.
 Replace = Callable[[JaxprEqn], JaxprEqn | None]
+
+_NESTING = {
+    *("checkpoint", "closed_call", "cond", "eval_jaxpr", "jit", "remat2"),
+    *("scan", "while"),
+}
+
+
+def with_replaced(
+    function: Callable[[Any], Any],
+    x: Any,
+    substitute: Callable[[JaxprEqn], Callable | None],
+) -> Callable[[Any], Any]:
+    """Return `function` for inputs like x, with the operations that have a substitute.
+
+    A substitute traces to one equation. Those on explicitly sharded arrays are kept.
+    """
+
+    def replace(eqn: JaxprEqn) -> JaxprEqn | None:
+        if eqn.primitive.name in _NESTING:
+            return None
+        avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        other = substitute(eqn)
+        if other is None or any(any(aval.sharding.spec) for aval in avals):
+            return eqn
+        (call,) = jax.make_jaxpr(other)(*avals[: len(eqn.invars)]).eqns
+        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    jaxpr = rewritten(closed.jaxpr, replace)
+
+    def evaluate(x: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(x))
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, outputs))
+
+    return function if jaxpr is closed.jaxpr else evaluate
 
 
 def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

@@ -36,7 +36,7 @@ _TURN = (500.0, 12.0)
 _COSTLY, _DWARFED = 0.3, 0.1
 # The pairs kept for each kind of map: on a small state, and on a large one.
 _DEPTHS = {"cheap": (12, 6), "costly": (12, 12), "dwarfs": (24, 12), "any": (64, 40)}
-_LARGE = 2**15
+_LARGE = 2**14
 # Up to so many unknowns the window spans the space, and so solves any linear map.
 _FEW = 24
 _SHORT_STRIDE, _LONGEST_STRIDE = 4, 8
@@ -81,7 +81,7 @@ def plan_solve(x: Vector, goal: str, work: Counter[str]) -> Plan:
         return Plan(max(fitting("dwarfs" if share < _DWARFED else "costly"), spanning))
 
     stride = _stride(share)
-    horizon = _HORIZON * stride if stride > 1 else 0
+    horizon = _HORIZON * max(stride, 2) if share > 1 else 0
     # A few pairs that span the space converge in a few turns, whatever the stride.
     if unknowns <= 3:
         stride, horizon = min(stride, _SHORT_STRIDE), horizon // 4
@@ -95,4 +95,4 @@ def _stride(share: float) -> int:
     so the time is least where the two costs are equal. An even k also puts eigenvalues
     near -1 on those near 1.
     """
-    return 2 ** round(math.log2(min(max(share, 1), _LONGEST_STRIDE)))
+    return 2 ** int(math.log2(min(max(share, 1), _LONGEST_STRIDE)))
