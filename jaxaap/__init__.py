@@ -1,6 +1,6 @@
 """Fixed-point solvers for JAX, built on the Alternating Anderson-Picard method."""
 
-from jaxaap import _former_paths  # noqa: F401
+from jaxaap import _former_paths
 from jaxaap._algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
 from jaxaap._derivatives.adjoints import Implicit, Phantom
 from jaxaap._drivers.accelerate import accelerate
@@ -46,3 +46,5 @@ __all__ = [
     "picard_sweep",
     "solve",
 ]
+
+_former_paths.make_public(globals()[name] for name in __all__)

@@ -1,6 +1,7 @@
-"""The modules in which the pickles of earlier releases look for their classes."""
+"""The modules in which pickles look for their classes, in this release and before."""
 
 import sys
+from collections.abc import Iterable
 
 from jaxaap import _algorithm
 from jaxaap._derivatives import adjoints
@@ -15,3 +16,10 @@ sys.modules.update(
         "jaxaap.interop._optax": accelerate,
     }
 )
+
+
+def make_public(members: Iterable[object]) -> None:
+    """Let new pickles name the public path, which no move of a file changes."""
+    for member in members:
+        if isinstance(member, type):
+            member.__module__ = "jaxaap"

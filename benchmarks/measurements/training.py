@@ -32,7 +32,7 @@ _LADDER = [models.TOLERANCE * 2 ** (k / 2) for k in range(6, -10, -1)]
 
 
 class _Step(NamedTuple):
-    """A compiled training step. A run makes one on each batch, from the same weights."""
+    """A compiled step. A run makes one on each batch, from the same weights."""
 
     run: Callable[[float, int], list[Any]]
     error: Callable[[float, int], float]

@@ -58,6 +58,7 @@ class Secants(NamedTuple):
         """Return for each slot the number of newer ones, after `count` pairs."""
         return rings.ages(len(self.scales), count)
 
+    @jax.jit
     def push(
         self, count: Array, image_change: Vector, new: Point, old: Point
     ) -> tuple["Secants", Arrival]:
@@ -79,7 +80,7 @@ class Secants(NamedTuple):
         scale, per_norm, length = together(
             (
                 vectors.reciprocal(length),
-                vectors.reciprocal(unit * new.residual_norm),
+                1 / where(new.residual_norm > 0, unit * new.residual_norm, 1),
                 length * vectors.normaliser(unit),
             )
         )
@@ -88,6 +89,7 @@ class Secants(NamedTuple):
             scales, products * scales * scale, overlaps * scales * per_norm, length
         )
 
+    @jax.jit
     def admit(self, count: Array, arrival: Arrival, is_sound: Array) -> "Secants":
         """Enter the newest of `count` pairs, if it `is_sound`."""
         is_newest = self.ages(count) == 0
@@ -106,6 +108,7 @@ class Secants(NamedTuple):
         )
         return self._replace(scales=scales, overlaps=overlaps)
 
+    @jax.jit
     def fit(self, count: Array, ridge: Array) -> tuple[Array, Array]:
         """Return the weights that best cancel a residual of unit norm.
 
@@ -127,6 +130,7 @@ class Secants(NamedTuple):
         rows = self.images, self.residuals, self.scales, self.overlaps
         return jax.tree.map(lambda ring: vectors.at(ring, slot), rows)
 
+    @jax.jit
     def combine(self, weights: Array) -> Vector:
         """Return the weighted sum of the differences of the image."""
         return barriers.stored(vectors.combine(barriers.stored(weights), self.images))

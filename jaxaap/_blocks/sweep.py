@@ -37,6 +37,7 @@ class Point(NamedTuple):
         return vectors.change(self.gx, self.x) if self.error is None else self.error
 
 
+@jax.jit
 def measure(
     x: Vector,
     gx: Vector,

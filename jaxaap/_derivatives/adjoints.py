@@ -138,6 +138,10 @@ class Phantom:
         return repeat(step, vectors.scale(b, damping), self.num_steps - 1, unroll)[0]
 
 
+def conserves(adjoint: Any) -> bool:
+    return isinstance(adjoint, Implicit) and adjoint.conserved
+
+
 Adjoint = Implicit | Phantom
 # Solves matrix(u) = rhs with the settings of an `Implicit`. The drivers supply it.
 # With `conserved`, the system is a `paired` one.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxaap._derivatives.adjoints import Adjoint, Inverter
+from jaxaap._derivatives.adjoints import Adjoint, Inverter, conserves
 from jaxaap._derivatives.linearization import linearize
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
@@ -72,7 +72,7 @@ def attach_derivatives(
         return (x, aux), (dx, _tangent_of(aux, d_aux))
 
     fixed_point.defjvp(rule, symbolic_zeros=True)
-    is_conserved = getattr(get_adjoint(), "conserved", False)
+    is_conserved = conserves(get_adjoint())
     return fixed_point(parameters, start if is_conserved else None, result, get_adjoint)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._derivatives.adjoints import Adjoint, check_linear_solve
+from jaxaap._derivatives.adjoints import Adjoint, check_linear_solve, conserves
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._loop.refinement import can_refine
@@ -102,7 +102,7 @@ def find_root(
             "A root is not stable or unstable, since f has no sign of its own. For a "
             "stable steady state of dx/dt = f(x), give solve the map x + h * f(x)."
         )
-    check_linear_solve(linear_solve, getattr(adjoint, "conserved", False))
+    check_linear_solve(linear_solve, conserves(adjoint))
     x0 = as_floating(x0, "x0")
     unknowns = _count_unknowns(x0)
     has_method = not (

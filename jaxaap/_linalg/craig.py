@@ -16,6 +16,7 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import squared_norms
 from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.batching import batch_max
+from jaxaap._tracing.convolutions import with_fast_convolutions
 from jaxaap._tracing.meshes import varying_like
 
 _SOLVING, _CHECKING, _SOLVED, _FAILED = range(4)
@@ -56,14 +57,14 @@ def solve_by_craig(
     max_evals: ArrayLike,
     is_needed: Array,
 ) -> Result:
-    """Solve matrix(u) = rhs, whose entries are near one, if that `is_needed`.
+    """Solve matrix(u) = rhs, which is near one in size, if that `is_needed`.
 
     The actions are counted on from `num_evals`.
 
     On a singular system the method would find a solution with an arbitrary part in the
     null space. So it goes on to solve A v = u, which shows u to lie in the range of A.
     """
-    transposed = jax.linear_transpose(matrix, rhs)
+    transposed = with_fast_convolutions(jax.linear_transpose(matrix, rhs), rhs)
     eps, rtol, cap = tolerances
 
     def is_running(state: _State) -> Array:

@@ -13,7 +13,7 @@ from jaxaap._derivatives.conservation import Operator, solve_paired
 from jaxaap._derivatives.linearization import is_opaque
 from jaxaap._linalg import dense, vectors
 from jaxaap._linalg.craig import Tolerances, solve_by_craig
-from jaxaap._linalg.reductions import largest_entry, squared_norms
+from jaxaap._linalg.reductions import euclidean_norm, largest_entry, squared_norms
 from jaxaap._linalg.shuffle import Thresholds, solve_in_range
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector
@@ -100,9 +100,11 @@ def _solve(
         return _divide(adjoint, space, matrix, rhs)
 
     rhs = opaque(rhs)
+    if not is_direct:
+        return _iterate_or_fall_back(adjoint, space, matrix, rhs)
     unit = vectors.normaliser(largest_entry(rhs))
-    solve = _solve_densely if is_direct else _iterate_or_fall_back
-    return _over(unit, *solve(adjoint, space, matrix, vectors.scale(rhs, unit)))
+    rhs = vectors.scale(rhs, unit)
+    return _over(unit, *_solve_densely(adjoint, space, matrix, rhs))
 
 
 def _over(unit: Array, u: Vector, outcome: Outcome) -> tuple[Vector, Outcome]:
@@ -171,11 +173,12 @@ def _iterate_or_fall_back(
     adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
 ) -> tuple[Vector, Outcome]:
     """A short history fails if eigenvalues surround zero. Craig's method does not."""
-    cap = cap_of(adjoint, space)
-    ceiling = jnp.sqrt(cap**2 * squared_norms(rhs)[0])
-    u, outcome = _iterate(adjoint, space, matrix, rhs, ceiling)
+    cap, norm = cap_of(adjoint, space), euclidean_norm(rhs)
+    unit = vectors.normaliser(norm)
+    rhs = vectors.scale(rhs, unit)
+    u, outcome = _iterate(adjoint, space, matrix, rhs, cap * (unit * norm))
     if not is_transposable(matrix, rhs):
-        return u, outcome
+        return _over(unit, u, outcome)
     budget = _TOTAL_EVALS if adjoint.max_evals is None else adjoint.max_evals
     rtol = jnp.maximum(rtol_of(adjoint, space), _ROUNDING * space.eps)
     found = solve_by_craig(
@@ -186,11 +189,12 @@ def _iterate_or_fall_back(
         as_count(budget),
         is_needed=outcome.status != Status.CONVERGED.value,
     )
-    return vectors.select(found.is_solved, found.u, u), Outcome(
+    outcome = Outcome(
         jnp.where(found.is_solved, Status.CONVERGED.value, outcome.status),
         jnp.where(found.is_solved, found.residual_norm, outcome.residual_norm),
         found.num_evals,
     )
+    return _over(unit, vectors.select(found.is_solved, found.u, u), outcome)
 
 
 def _iterate_at_unit_norm(

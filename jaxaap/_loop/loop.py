@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -168,4 +169,5 @@ def _repeat(goes_on: Callable, turn: Callable, carry: _Carry, sources: Any) -> _
         state = StepState(state.num_steps, *rest)
     loop: Any = packed_while_loop if pays_to_pack(carry.last.x) else lax.while_loop
     is_open, step = lambda u: goes_on(join(u)), lambda u: split(turn(join(u)))
-    return join(loop(is_open, step, (own, state)))
+    # `vmap` goes through a loop's body twice, but through a `jit` only once.
+    return join(loop(is_open, jax.jit(step), (own, state)))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxaap._derivatives.adjoints import Implicit
 from jaxaap._linalg import dense, equilibrated, vectors
 from jaxaap._linalg.coordinates import Coordinates
-from jaxaap._linalg.craig import Tolerances, solve_by_craig
+from jaxaap._linalg.craig import Result, Tolerances, solve_by_craig
 from jaxaap._linalg.equilibrated import LinearSystem
 from jaxaap._linalg.factorisation import solve_dense
 from jaxaap._linalg.gcr import Operator
@@ -32,6 +32,8 @@ from jaxaap._tracing.linear_solves import is_transposable, solve_linear
 from jaxaap._tracing.meshes import varying_like
 
 _PASSES = 4
+# The actions of a pass: its probes, one step and its residual.
+_LEAST_PASS = 5
 # A leaf this much smaller than the largest needs a pass in its own units.
 _FAINT = 1 / 32
 # A backward error of so many eps is rounding.
@@ -181,7 +183,7 @@ def _by_iterating(
                 [size.min() for size in _sizes_by_leaf(outward(u), eps)]
             ).min()
             is_open |= (last.number == 0) & (least < _FAINT)
-        is_open &= is_due & (new.number < 2 * _PASSES) & (spent + 5 < budget)
+        is_open &= is_due & (new.number < 2 * _PASSES) & (spent + _LEAST_PASS < budget)
         kept = vectors.select(
             is_due & (left <= before), new, last._replace(number=new.number)
         )
@@ -197,27 +199,30 @@ def _by_iterating(
         lambda u: batch_max(u[1]), improve, varying_like(first, b)
     )
     is_rounding = (end.backward <= _ROUNDING * eps) & (end.left <= _ROUGHEST)
-    is_spent = spent + 5 >= budget
+    is_spent = spent + _LEAST_PASS >= budget
     is_solved = (end.left <= jnp.where(is_spent, rtol, cap)) | is_rounding
     u, norm = end.u, vectors.norm(end.residual)
     if precondition is None and not equilibrated.fits(b) and is_transposable(a, b):
-        # A short window fails if eigenvalues surround zero. Craig's method does not.
-        rows = Probed.of(a, list(map(jnp.ones_like, b))).relaxation(b, False)
-        scaled, target = lambda v: vectors.times(rows, a(v)), vectors.times(rows, b)
-        size = vectors.normaliser(largest_entry(target))
         limits = Tolerances(eps, jnp.maximum(rtol, 4 * eps), cap)
-        found = solve_by_craig(
-            scaled, vectors.scale(target, size), limits, spent, budget, ~is_solved
-        )
-        u = vectors.select(found.is_solved, vectors.scale(found.u, 1 / size), u)
+        found = _by_craig(a, b, limits, spent, budget, ~is_solved)
+        u = vectors.select(found.is_solved, found.u, u)
         is_solved, spent = is_solved | found.is_solved, found.num_evals
     status = status_of(
         (~is_solved, Status.STALLED),
-        (spent + 5 >= budget, Status.MAX_EVALS),
+        (spent + _LEAST_PASS >= budget, Status.MAX_EVALS),
         (is_solved, Status.CONVERGED),
         (~jnp.isfinite(norm), Status.NON_FINITE),
     )
     return outward(vectors.scale(u, 1 / unit)), Outcome(status, norm / unit, spent)
+
+
+def _by_craig(matrix: Operator, rhs: Vector, *settings: Any) -> Result:
+    """A short window fails if eigenvalues surround zero. Craig's method does not."""
+    rows = Probed.of(matrix, list(map(jnp.ones_like, rhs))).relaxation(rhs, False)
+    scaled, rhs = lambda v: vectors.times(rows, matrix(v)), vectors.times(rows, rhs)
+    unit = vectors.normaliser(largest_entry(rhs))
+    found = solve_by_craig(scaled, vectors.scale(rhs, unit), *settings)
+    return found._replace(u=vectors.scale(found.u, 1 / unit))
 
 
 def _sizes_by_leaf(u: Vector, eps: float) -> Vector:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxaap._blocks.user_map import trace_g, trace_objective, trace_stop
 from jaxaap._checks import check_map, check_number, check_optional_function
-from jaxaap._derivatives.adjoints import Adjoint, Implicit
+from jaxaap._derivatives.adjoints import Adjoint, Implicit, conserves
 from jaxaap._derivatives.implicit_rule import attach_derivatives
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.space import PyTree, Space, as_floating
@@ -115,8 +115,7 @@ def make_request(
 
 def own_order(method: Method | None, adjoint: Adjoint | None = None) -> int:
     """Return the derivatives that a driver takes of g, beyond those of its caller."""
-    is_conserved = getattr(adjoint, "conserved", False)
-    return int(or_default(method)._needs_jacobian or is_conserved)
+    return int(or_default(method)._needs_jacobian or conserves(adjoint))
 
 
 @dataclass(frozen=True)
@@ -161,7 +160,7 @@ class Task:
 
     @property
     def is_conserved(self) -> bool:
-        return getattr(self.request.get_adjoint(), "conserved", False)
+        return conserves(self.request.get_adjoint())
 
     def found_by(self, search: Callable[["Task"], Solution]) -> Solution:
         """Run a search, whose value is a vector, with no derivative going in."""

@@ -91,9 +91,9 @@ def run_to_tolerance(
     elif plan is None or plan.horizon:
         opening = Stepper(Opening(plan.horizon if plan else 0), loop.stepper.space)
         point, monitor = replace(starting, stepper=opening).run(point, monitor)
-        if is_adjoint and plan is not None:
-            monitor = _one_step_on(monitor, point)
         outcome = _finish_if_open(loop, plan, point, monitor)
+        if is_adjoint and plan is not None:
+            outcome = _one_step_on(outcome, point, monitor)
     else:
         outcome = _finish(starting, point, monitor)
 
@@ -123,12 +123,11 @@ def _planned(method: Method, g: Map, x0: Vector) -> tuple[Method, Plan | None, A
     return method._following(plan), plan, aux
 
 
-def _one_step_on(monitor: Monitor, last: Point) -> Monitor:
-    """If plain steps have converged, the last image is better still, and is free."""
-    best, has_converged = monitor.best, monitor.status == Status.CONVERGED.value
-    has_converged &= last.residual_norm == best.residual_norm
-    x = vectors.select(has_converged, last.gx, best.x)
-    return monitor._replace(best=best._replace(x=x))
+def _one_step_on(outcome: _Outcome, last: Point, monitor: Monitor) -> _Outcome:
+    """If the opening has converged, its last image is better still, and is free."""
+    has_converged = monitor.status == Status.CONVERGED.value
+    has_converged &= last.residual_norm == monitor.best.residual_norm
+    return outcome._replace(x=vectors.select(has_converged, last.gx, outcome.x))
 
 
 def _finish(loop: Loop, point: Point, monitor: Monitor) -> _Outcome:

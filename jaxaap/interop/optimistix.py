@@ -4,3 +4,6 @@ from jaxaap.interop._optimistix.fixed_point import FixedPointSolver
 from jaxaap.interop._optimistix.root_finder import RootFinder
 
 __all__ = ["FixedPointSolver", "RootFinder"]
+
+# Pickles then name this module, which no move of a file changes.
+FixedPointSolver.__module__ = RootFinder.__module__ = __name__

@@ -115,3 +115,14 @@ def test_second_derivative_through_a_scan_is_right_or_refused(wrap):
         except NotImplementedError as error:
             assert "second derivative through scan" in str(error)
             assert jax.__version_info__ < (0, 12)
+
+
+def test_plain_steps_that_converge_give_their_last_image():
+    log, b = Log(), np.ones(20)
+    adjoint = jaxaap.Implicit(rtol=1e-3, report=log)
+    total = lambda b: jaxaap.solve(lambda x: x / 4 + b, b, adjoint=adjoint).value.sum()
+    slopes = jax.grad(total)(b)
+    jax.effects_barrier()
+    [(_, _, num_evals)] = log.rows
+    # Each evaluation adds a term of the Neumann series, and the last one counts too.
+    assert_allclose(slopes, (0.25 ** np.arange(num_evals + 1)).sum(), rtol=1e-13)

@@ -1,6 +1,7 @@
 """What earlier releases pickled opens whole. The files are never written again."""
 
 import pickle
+import re
 
 import jax
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sources import ROOT
 
 import jaxaap
+from jaxaap.interop.optimistix import FixedPointSolver, RootFinder
 
 
 @pytest.mark.parametrize("version, count", [(1, 14), (2, 16)])
@@ -24,3 +26,11 @@ def test_a_pickle_of_a_release_gives_the_same_objects(version, count):
     options = {"method": adjoint.method, "adjoint": adjoint}
     value = lambda b: jaxaap.solve(lambda x: x / 2 + b, 0.0, **options).value
     assert_allclose(jax.grad(value)(1.0), 2, rtol=1e-2)
+
+
+def test_a_new_pickle_names_only_public_modules():
+    solvers = [FixedPointSolver(1e-3, 1e-6), RootFinder(1e-3, 1e-6)]
+    text = pickle.dumps(objects() + solvers, protocol=0)
+    modules = set(re.findall(rb"c(jaxaap\S*)\n", text))
+    assert modules == {b"jaxaap", b"jaxaap.interop.optimistix"}
+    jax.tree.map(assert_array_equal, pickle.loads(text)[:-2], objects())

@@ -1,5 +1,6 @@
 """The examples in the docstrings and the manual run, with JAX's default settings."""
 
+import ast
 import doctest
 import importlib
 import re
@@ -48,15 +49,17 @@ def test_page_runs_and_its_solves_succeed(page, tmp_path):
 )
 @pytest.mark.slow
 def test_docstring_examples_print_what_they_show(name):
-    with jax.enable_x64(False):
-        result = doctest.testmod(
-            importlib.import_module(name),
-            globs={"jaxaap": jaxaap, "jax": jax, "jnp": jnp},
-            optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE,
-            verbose=False,
-        )
-    assert result.attempted
-    assert not result.failed
+    # From the source, since a class that names its public module is not found in this.
+    documented = ast.Module | ast.ClassDef | ast.FunctionDef
+    nodes = [u for u in ast.walk(ast.parse(MODULES[name])) if isinstance(u, documented)]
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    runner = doctest.DocTestRunner(verbose=False, optionflags=flags)
+    for text in filter(None, map(ast.get_docstring, nodes)):
+        names = {"jaxaap": jaxaap, "jax": jax, "jnp": jnp}
+        with jax.enable_x64(False):
+            runner.run(doctest.DocTestParser().get_doctest(text, names, name, name, 0))
+    assert runner.tries
+    assert not runner.failures
 
 
 @pytest.mark.parametrize("name", PUBLIC)

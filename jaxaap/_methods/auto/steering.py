@@ -1,5 +1,9 @@
-"""The rules put together: `judge` a point, `update` the control, `choose` a move."""
+"""The rules put together: `judge` a point, `update` the control, `choose` a move.
 
+Each is a `jit`, so that all the solves in a process trace and batch it once.
+"""
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,6 +41,7 @@ def _restarted(control: Control) -> Control:
     )
 
 
+@jax.jit
 def judge(control: Control, trial: Trial) -> Verdict:
     norm, is_finite = trial.norm, jnp.isfinite(trial.norm)
     is_start, is_plain = control.move == START, control.move == PLAIN
@@ -69,6 +74,7 @@ def judge(control: Control, trial: Trial) -> Verdict:
     )
 
 
+@jax.jit
 def update(control: Control, trial: Trial, verdict: Verdict) -> Control:
     radius = where(verdict.widens, 4 * control.trust_radius, control.trust_radius)
     radius = where(verdict.overshoots, jnp.maximum(control.trust_radius / 2, 1), radius)
@@ -113,6 +119,7 @@ def _goes_forward(control: Control, mix: Mix, stable: bool | None) -> Array:
 CHOICES = ("move", "length", "predicted", "num_steps", "turns_negative")
 
 
+@jax.jit(static_argnames="stable")
 def choose(control: Control, mix: Mix, stable: bool | None) -> tuple[Control, Array]:
     """Set the next move. Also return the share of the mix in it, which may be zero."""
     is_due = control.num_steps >= _PERIOD

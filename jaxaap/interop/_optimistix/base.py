@@ -1,12 +1,13 @@
 """What the Optimistix solvers share."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap import Method
+from jaxaap import Method, Status
 from jaxaap._extras import import_extra
 
 if TYPE_CHECKING:
@@ -14,26 +15,56 @@ if TYPE_CHECKING:
 else:
     optx = import_extra("optimistix", "optimistix")
 
-__all__ = ["check_settings", "is_within_tolerance", "optx", "over_tolerance"]
+__all__ = ["Adapter", "optx"]
 
 
-def check_settings(solver: Any) -> None:
-    if isinstance(solver.rtol, Method) or isinstance(solver.norm, Method):
-        name = type(solver).__name__
-        raise TypeError(f"Pass the method by name: {name}(..., method=...).")
-    for name, value in [("rtol", solver.rtol), ("atol", solver.atol)]:
-        if isinstance(value, int | float) and not value >= 0:
-            raise ValueError(f"{name} must be at least 0, not {value}.")
+class Adapter:
+    """A mixin for a solver that has the fields `rtol`, `atol` and `norm`."""
 
+    def __check_init__(self: Any) -> None:
+        if isinstance(self.rtol, Method) or isinstance(self.norm, Method):
+            name = type(self).__name__
+            raise TypeError(f"Pass the method by name: {name}(..., method=...).")
+        for name, value in [("rtol", self.rtol), ("atol", self.atol)]:
+            if isinstance(value, int | float) and not value >= 0:
+                raise ValueError(f"{name} must be at least 0, not {value}.")
 
-def is_within_tolerance(solver: Any, residual: Any, y: Any) -> Array:
-    return over_tolerance(solver, residual, y) < 1
+    def _over_tolerance(self: Any, residual: Any, y: Any) -> Array:
+        def relative(f: Array, y: Array) -> Array:
+            tolerance = self.atol + self.rtol * jnp.abs(y)
+            return jnp.where(f == 0, 0, jnp.abs(f) / tolerance)
 
+        with jax.numpy_dtype_promotion("standard"):
+            return self.norm(jax.tree.map(relative, residual, y))
 
-def over_tolerance(solver: Any, residual: Any, y: Any) -> Array:
-    def relative(f: Array, y: Array) -> Array:
-        tolerance = solver.atol + solver.rtol * jnp.abs(y)
-        return jnp.where(f == 0, 0, jnp.abs(f) / tolerance)
+    def terminate(
+        self,
+        fn: Callable,
+        y: Any,
+        args: Any,
+        options: dict[str, Any],
+        state: Any,
+        tags: frozenset[object],
+    ) -> tuple[Array, Any]:
+        results: Any = optx.RESULTS
+        result = results.nonlinear_divergence
+        for status, name in [
+            (Status.CONVERGED, results.successful),
+            (Status.MAX_EVALS, results.nonlinear_max_steps_reached),
+            (Status.NON_FINITE, results.nonfinite),
+        ]:
+            result = results.where(state.status == status.value, name, result)
+        return state.has_ended, result
 
-    with jax.numpy_dtype_promotion("standard"):
-        return solver.norm(jax.tree.map(relative, residual, y))
+    def postprocess(
+        self,
+        fn: Callable,
+        y: Any,
+        aux: Any,
+        args: Any,
+        options: dict[str, Any],
+        state: Any,
+        tags: frozenset[object],
+        result: Any,
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        return y, aux, {}

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxaap import Auto, Method, NewtonGMRES, iterate, mixer_init, mixer_update
-from jaxaap.interop._optimistix.base import check_settings, is_within_tolerance, optx
+from jaxaap import Auto, Method, NewtonGMRES, Status, iterate, mixer_init, mixer_update
+from jaxaap.interop._optimistix.base import Adapter, optx
 
 # A warm start may lie within the tolerance, and a time step from it would never move.
 # So each leaf's residual must first fall to this share, but only in the first steps.
@@ -31,8 +31,16 @@ class _State(NamedTuple):
     peaks: Array
     """The largest entry that each leaf's residual has had."""
 
+    @property
+    def has_ended(self) -> Array:
+        return self.converged | self.has_failed
 
-class FixedPointSolver(optx.AbstractFixedPointSolver):
+    @property
+    def status(self) -> Array:
+        return jnp.where(self.has_failed, Status.NON_FINITE, Status.CONVERGED)
+
+
+class FixedPointSolver(Adapter, optx.AbstractFixedPointSolver):
     """One of our methods as an Optimistix solver.
 
     A step is one evaluation of the map, or one whole step of `NewtonGMRES`. The solve
@@ -59,9 +67,6 @@ class FixedPointSolver(optx.AbstractFixedPointSolver):
     atol: float
     norm: Callable[[Any], Array] = optx.max_norm
     method: Method | None = None
-
-    def __check_init__(self) -> None:
-        check_settings(self)
 
     @property
     def _method(self) -> Method:
@@ -106,7 +111,7 @@ class FixedPointSolver(optx.AbstractFixedPointSolver):
 
     def _judge(self, y: Any, image: Any, state: _State) -> _State:
         residual, size = optax.tree.sub(image, y), _largest(y)
-        is_small = is_within_tolerance(self, residual, y)
+        is_small = self._over_tolerance(residual, y) < 1
         level = jnp.maximum(_largest(residual), jnp.finfo(size.dtype).eps * size)
         has_halved = level <= state.milestone / 2
         milestone = jnp.where(has_halved, level, state.milestone)
@@ -130,32 +135,6 @@ class FixedPointSolver(optx.AbstractFixedPointSolver):
             state.num_steps + 1,
             peaks,
         )
-
-    def terminate(
-        self,
-        fn: Callable,
-        y: Any,
-        args: Any,
-        options: dict[str, Any],
-        state: _State,
-        tags: frozenset[object],
-    ) -> tuple[Array, Any]:
-        results: Any = optx.RESULTS
-        result = results.where(state.has_failed, results.nonfinite, results.successful)
-        return state.converged | state.has_failed, result
-
-    def postprocess(
-        self,
-        fn: Callable,
-        y: Any,
-        aux: Any,
-        args: Any,
-        options: dict[str, Any],
-        state: _State,
-        tags: frozenset[object],
-        result: Any,
-    ) -> tuple[Any, Any, dict[str, Any]]:
-        return y, aux, {}
 
 
 def _refuse_root_find() -> None:

@@ -10,12 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxaap import Method, Solution, Status, find_root
-from jaxaap.interop._optimistix.base import (
-    check_settings,
-    is_within_tolerance,
-    optx,
-    over_tolerance,
-)
+from jaxaap.interop._optimistix.base import Adapter, optx
 from jaxaap.interop._optimistix.chord import (
     Factors,
     Tests,
@@ -42,15 +37,15 @@ class _State(NamedTuple):
     factors: Factors | None
 
 
-class RootFinder(optx.AbstractRootFinder):
+class RootFinder(Adapter, optx.AbstractRootFinder):
     """`jaxaap.find_root` as an Optimistix solver.
 
     On up to 128 real unknowns it first reuses one Jacobian, as `optimistix.Chord` does.
     Where that does not converge quickly, a step is a whole `find_root`. Further steps
-    tighten it, as far as rounding allows,
-    until y has moved and norm(fn(y) / (atol + rtol * abs(y))) < 1. A residual that is
-    small only for the units of fn is no success. fn returns the structure and shapes of
-    y. The options `lower` and `upper` bound y, as for `optimistix.Newton`.
+    tighten it, as far as rounding allows, until y has moved and
+    norm(fn(y) / (atol + rtol * abs(y))) < 1. A residual that is small only for the
+    units of fn is no success. fn returns the structure and shapes of y. The options
+    `lower` and `upper` bound y, as for `optimistix.Newton`.
 
     Attributes:
         rtol: The relative tolerance.
@@ -73,9 +68,6 @@ class RootFinder(optx.AbstractRootFinder):
     norm: Callable[[Any], Array] = optx.max_norm
     method: Method | None = None
     max_evals: int = 2000
-
-    def __check_init__(self) -> None:
-        check_settings(self)
 
     def init(
         self,
@@ -115,7 +107,7 @@ class RootFinder(optx.AbstractRootFinder):
         atol = jnp.where(state.is_first, self.atol, 0)
         has_arrived = jnp.array(False)
         if state.factors is not None:
-            tests = Tests(partial(over_tolerance, self), partial(_clip, options))
+            tests = Tests(self._over_tolerance, partial(_clip, options))
             y, has_arrived = chord_steps(
                 lambda y: f(y)[0], y, state.factors, tests, state.is_first
             )
@@ -134,7 +126,7 @@ class RootFinder(optx.AbstractRootFinder):
             scale=jnp.where(self.atol > 0, self.atol / first, 1),
         )
         end: Solution = jax.lax.stop_gradient(solution)
-        is_small = is_within_tolerance(self, end.aux[0], end.value)
+        is_small = self._over_tolerance(end.aux[0], end.value) < 1
         is_root = end.success & ~(state.is_first & (end.residual_norm <= atol))
         is_root |= has_arrived & end.success
         reaches = lambda: self._is_reachable(
@@ -162,38 +154,6 @@ class RootFinder(optx.AbstractRootFinder):
 
         rows = jax.tree.leaves(jax.lax.map(reaches, np.array([1, -1, 2.4], "float32")))
         return jnp.stack([row.any(0).all() for row in rows]).all()
-
-    def terminate(
-        self,
-        fn: Callable,
-        y: Any,
-        args: Any,
-        options: dict[str, Any],
-        state: _State,
-        tags: frozenset[object],
-    ) -> tuple[Array, Any]:
-        results: Any = optx.RESULTS
-        result = results.nonlinear_divergence
-        for status, name in [
-            (Status.CONVERGED, results.successful),
-            (Status.MAX_EVALS, results.nonlinear_max_steps_reached),
-            (Status.NON_FINITE, results.nonfinite),
-        ]:
-            result = results.where(state.status == status.value, name, result)
-        return state.has_ended, result
-
-    def postprocess(
-        self,
-        fn: Callable,
-        y: Any,
-        aux: Any,
-        args: Any,
-        options: dict[str, Any],
-        state: _State,
-        tags: frozenset[object],
-        result: Any,
-    ) -> tuple[Any, Any, dict[str, Any]]:
-        return y, aux, {}
 
 
 def _advance(
