@@ -16,6 +16,7 @@ nav:
       - roots.md
       - choosing.md
       - differentiation.md
+      - deq.md
       - batching.md
       - compilation.md
       - diagnostics.md
@@ -39,8 +40,17 @@ nav:
       - notebooks/figure2.md
       - notebooks/figure3.md
       - notebooks/figure4.md
-  - Reference:
+  - API:
       - api.md
+      - api/solving.md
+      - api/methods.md
+      - api/derivatives.md
+      - api/own-loops.md
+      - api/algorithm.md
+      - api/analysis.md
+      - api/problems.md
+      - api/interop.md
+  - Reference:
       - problems.md
       - theory.md
       - benchmarks.md
@@ -69,5 +79,6 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_source: false

@@ -21,6 +21,7 @@ def add_page(name, text):
 
 def add_manual():
     shutil.copytree(ROOT / "docs/assets", PAGES / "assets")
+    shutil.copytree(ROOT / "docs/api", PAGES / "api")
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     add_page("index.md", readme.replace("](docs/", "]("))
     for path in ROOT.glob("docs/*.md"):

@@ -185,4 +185,4 @@ def report(rows: list[Row]) -> Report:
         for row in rows
     ]
     summary = table((*header, "Our kernels", "Its kernels"), lines)
-    return Report(summary, targets=targets, findings=findings)
+    return Report(summary, (), targets, findings, {"over JAXopt": one})

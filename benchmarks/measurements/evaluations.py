@@ -192,13 +192,15 @@ def report(rows: list[Row]) -> Report:
             ("a peer's that is tuned for each case", PER_CASE),
         ]
     ]
-    savings = {}
+    savings, over_plain = {}, {}
     for label, group in groups.items():
         for family, cases in groupby(
             group, lambda row: suite.family_of(row["problem"])
         ):
             name = family + " (fresh)" * (label == "fresh")
-            savings[name] = _ratio(list(cases), rivals[label], DEFAULT)
+            cases = list(cases)
+            savings[name] = _ratio(cases, rivals[label], DEFAULT)
+            over_plain[name] = _ratio(cases, settings.PLAIN.name, DEFAULT)
     return Report(
         _solver_table(groups, shown),
         [
@@ -210,5 +212,7 @@ def report(rows: list[Row]) -> Report:
         {
             "rivals": list(map(settings.method_of, rivals.values())),
             "by family": savings,
+            "over plain iteration": over_plain,
+            "over a tuned peer": _ratio(rows, DEFAULT, PER_CASE),
         },
     )

@@ -1,1 +1,1 @@
-"""Tables, the manual's pages and the README's picture."""
+"""Tables, the manual's pages and their pictures."""

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.reporting import headline
+from benchmarks.reporting import pictures
 from benchmarks.reporting.report import Report, table
 
 ROOT = Path(__file__).parents[2]
@@ -55,5 +55,6 @@ def publish(reports: dict[str, Report], libraries: Iterable[str]) -> None:
     for name, blocks in [("benchmarks", summaries), ("benchmark-tables", details)]:
         page = DOCS / f"{name}.md"
         page.write_text(fill(page.read_text(), blocks))
-    charts = (reports[name].chart for name in ("which-point", "evaluations", "cheap"))
-    headline.draw(*charts).savefig(DOCS / "assets" / "headline.png", dpi=130)
+    charts = {name: report.chart for name, report in reports.items()}
+    for name, draw in [("headline", pictures.gains), ("peers", pictures.beside_peers)]:
+        draw(charts).savefig(DOCS / "assets" / f"{name}.png", dpi=130)

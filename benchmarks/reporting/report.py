@@ -21,7 +21,7 @@ class Report(NamedTuple):
         details: Its tables in the appendix.
         targets: For the benchmark's own output.
         findings: Its rows in the page's opening table: question, answer.
-        chart: Its numbers in the README's picture, by label.
+        chart: Its numbers in the pictures, by label.
     """
 
     summary: str

@@ -80,7 +80,7 @@ class Secants(NamedTuple):
         scale, per_norm, length = together(
             (
                 vectors.reciprocal(length),
-                1 / where(new.residual_norm > 0, unit * new.residual_norm, 1),
+                1 / (unit * where(new.residual_norm > 0, new.residual_norm, 1)),
                 length * vectors.normaliser(unit),
             )
         )

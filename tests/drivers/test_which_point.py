@@ -5,6 +5,7 @@ from functools import cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.linalg
 from catalogue import both_goals, plain_limit
@@ -179,3 +180,25 @@ def test_a_map_that_saturates_does_not_lure_a_mix_far_out(method):
     g = lambda x, centre: x - 0.5 * jnp.tanh(x - centre)
     found = solve_all(g, 0 * centres, method, centres)
     assert_allclose(found, centres, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_far_starts_of_a_huber_regression_need_the_default_or_an_objective():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(40, 5))
+    targets = features.sum(1) + 0.1 * rng.normal(size=40)
+    starts = rng.normal(size=(300, 5)) * np.logspace(0, 2.3, 300)[:, None]
+    # No error at the minimum reaches the loss's linear part.
+    exact = np.linalg.lstsq(features, targets)[0]
+    loss = lambda x: optax.huber_loss(features @ x, targets).mean()
+
+    def share_solved(**options):
+        solve = lambda x: jaxaap.solve(
+            lambda x: x - jax.grad(loss)(x) / 2, x, **options
+        )
+        found = jax.jit(jax.vmap(solve))(starts.astype(np.float32)).value
+        return (np.abs(found - exact).max(1) < 1e-3).mean()
+
+    assert share_solved() == 1
+    assert share_solved(method=jaxaap.Anderson(), objective=loss) == 1
+    assert share_solved(method=jaxaap.Anderson()) < 0.1

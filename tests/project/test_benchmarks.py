@@ -19,22 +19,24 @@ from benchmarks.measurements import (
     large_roots,
     overheads,
     root_finding,
+    training,
     which_point,
 )
 from benchmarks.measurements.tools import counting, peer_cache, screening, timing
 from benchmarks.measurements.tools.options import Options
-from benchmarks.problems import evaluation_suite as suite
 from benchmarks.problems import (
+    equilibrium_models,
     fresh_workloads,
     several_fixed_points,
     stability,
     suite_maps,
 )
+from benchmarks.problems import evaluation_suite as suite
 from benchmarks.problems import timed_workloads as workloads
 from benchmarks.problems.case import Case
 from benchmarks.problems.classic_systems import SYSTEMS
 from benchmarks.reporting import pages
-from benchmarks.solvers import adjoints, root_finders, settings
+from benchmarks.solvers import adjoints, layers, root_finders, settings
 from benchmarks.solvers import fixed_point as solvers
 from benchmarks.solvers.call_counter import CallCounter
 from jaxaap.problems import Problem
@@ -355,6 +357,44 @@ def test_a_budget_that_leaves_the_batch_unsolved_misses_its_target(monkeypatch):
     assert math.isfinite(stop)
 
 
+def training_row(kind, ours, tuned):
+    entry = lambda t: {"seconds": t, "tolerance": 1, "error": 1, "temporary states": 9}
+    by = {
+        layers.Ours().name: entry(ours),
+        layers.Jaxopt().name: entry(tuned),
+        layers.Jaxopt(is_tuned=False).name: entry(10 * tuned),
+    }
+    return {"name": f"dense, {kind}", "kind": kind, "budget": 30, "by": by}
+
+
+def test_a_training_step_is_measured_against_the_tuned_peer():
+    rows = [training_row(kind, ours=1.0, tuned=0.95) for kind in ("fast", "slow")]
+    assert [target.met for target in training.report(rows).targets] == [True, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "peer", [layers.Jaxopt(), layers.Jaxopt("Anderson(3, 1, 1e-30)", "BiCGStab")]
+)
+def test_the_peers_hand_written_layer_has_the_gradient_of_the_models_iteration(peer):
+    model = equilibrium_models.MODELS["convolutional"]._replace(width=2, batch_size=2)
+    [batch], weights = model.batches(1, seed=0), model.initial_weights()
+    weights, images = jax.tree.map(jnp.float64, (weights, batch[0]))
+    inputs = weights, (images, batch[1])
+
+    def unrolled(cell, *args):
+        return jax.lax.fori_loop(0, 60, lambda _, z: cell(z, *args), 0 * args[-1])
+
+    exact = jax.jit(jax.grad(model.loss), static_argnums=2)(*inputs, unrolled)
+    reference = equilibrium_models.by_iteration(model, *inputs, 1e-10, 100)
+    state, limits = equilibrium_models.OPTIMIZER.init(weights), (1e-9, 100, 1.0, 1.0)
+    step = jax.jit(layers.training_step, static_argnums=(0, 1))
+    *_, found = step(model, peer, weights, state, inputs[1], layers.Limits(*limits))
+    for name, leaf in exact.items():
+        np.testing.assert_allclose(reference.gradient[name], leaf, atol=1e-7)
+        np.testing.assert_allclose(found[name], leaf, atol=1e-7)
+
+
 def test_filling_the_page_replaces_only_the_marked_block():
     filled = pages.fill("a\n<!-- t -->\nold\n<!-- /t -->\nb", {"t": "new"})
     assert filled == "a\n<!-- t -->\n\nnew\n\n<!-- /t -->\nb"
@@ -391,7 +431,11 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
             count_row(name, 5, 9, None) for name in ("blp/easy", "trade/5")
         ],
         "cheap": [timed_row(name) for name in (STENCIL, *workloads.FRESH)],
-        "compilation": [compiled_row("toy", compilation.BARE, 9)],
+        "training": [training_row("fast", ours=2.0, tuned=1.0)],
+        "compilation": [
+            compiled_row("toy", rival, 9)
+            for rival in (compilation.BARE, compilation.JAXOPT)
+        ],
         "overheads": [("toy", 1.1, 1.05)],
     }
     peer_cache.FOLDER.mkdir()
@@ -404,7 +448,8 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
     assert "jaxaap default 100.0%" in text
     assert re.search(r"a bare loop +\| 1.50", text)
     drawn = {path.name for path in (docs / "assets").iterdir()}
-    assert drawn == set(re.findall(r"\(assets/(.*?)\)", text))
+    text += (pages.ROOT / "README.md").read_text()
+    assert drawn == set(re.findall(r"assets/(.*?)\)", text))
 
 
 def test_a_part_runs_alone_even_after_one_that_breaks(capsys, monkeypatch):

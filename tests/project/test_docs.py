@@ -65,8 +65,11 @@ def test_docstring_examples_print_what_they_show(name):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_module_is_in_the_reference_with_every_name_documented(name):
     module = importlib.import_module(name)
-    assert f"::: {name}\n" in (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    index = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for member in module.__all__:
+        entry = f"jaxaap.{member}" if module is jaxaap else name
+        [page] = re.findall(rf"\((api/\S+)#{entry}\)", index)
+        assert f"::: {entry}\n" in (ROOT / "docs" / page).read_text(encoding="utf-8")
         summary = getattr(module, member).__doc__
         assert summary, member
         # A dataclass or named tuple with no docstring is given its signature.
