@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test test-slow lint notebooks benchmarks docs package
+.PHONY: demo test test-slow test-versioned lint notebooks benchmarks docs package
 
 demo: $(VENV)/has-core
 	$(RUN) -m jaxaap $(ARGS)
@@ -17,6 +17,11 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow $(ARGS)
+
+# What can differ between versions of JAX: transformations, rounding and stored states.
+test-versioned: $(VENV)/has-test
+	$(PYTEST) -m "not slow or versioned" tests/tracing tests/derivatives tests/roots \
+		tests/drivers/test_hard_inputs.py tests/drivers/test_checkpoints.py $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(RUN) -m ruff check

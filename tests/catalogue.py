@@ -21,11 +21,22 @@ METHODS = {
 # The cheapest to compile, for what the drivers do alike for every method.
 PICARD = jaxaap.Picard()
 
-every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+
+def with_method(name, *values, id=None):
+    """Each method is a compilation, so most are crossed with the drivers as `slow`."""
+    marks = () if name in ("default", "auto", "picard") else pytest.mark.slow
+    return pytest.param(*values, id=id or name, marks=marks)
 
 
-def methods(*names):
-    return pytest.mark.parametrize("method", [METHODS[n] for n in names], ids=names)
+def methods(*names, among=METHODS):
+    return pytest.mark.parametrize("method", [with_method(n, among[n]) for n in names])
+
+
+def method_names(*names):
+    return pytest.mark.parametrize("name", [with_method(n, n) for n in names])
+
+
+every_method, every_name = methods(*METHODS), method_names(*METHODS)
 
 
 def member(batch, index):

@@ -1,6 +1,5 @@
 import gc
 import os
-import re
 from pathlib import Path
 
 import jax
@@ -16,16 +15,6 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", flags)
 # Tracing makes many objects and few cycles.
 gc.set_threshold(50_000)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Each method is a compilation, so most are crossed with the drivers as `slow`."""
-    dear = {"aap", "windowed", "anderson", "restarted", "newton", "squarem", "broyden"}
-    for item in items:
-        words = re.findall(r"\w+", item.name.removeprefix(item.originalname))
-        if dear.intersection(words) and item.path.parent.name != "methods":
-            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -5,7 +5,7 @@ it converts other layouts only outside loops. Every transposed convolution has a
 as has Equinox's, and would take over ten times as long.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -40,7 +40,7 @@ def _in_fast_layout(eqn: JaxprEqn) -> Callable[..., Array] | None:
     if given == fast:
         return None
 
-    def moved(array: Array, old: tuple, new: tuple) -> Array:
+    def moved(array: Array, old: Sequence[int], new: Sequence[int]) -> Array:
         return lax.transpose(array, [old[role] for role in np.argsort(new)])
 
     def convolve(*operands: Array) -> Array:

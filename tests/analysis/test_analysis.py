@@ -33,6 +33,7 @@ def survey(g, x, args=(), m=3):
     }
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_pytree():
     def pack(v):
         return {"a": v[0], "b": None, "c": v[1:5].reshape(2, 2), "d": [v[5:], v[:0]]}

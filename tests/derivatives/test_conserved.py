@@ -28,6 +28,7 @@ def exact_product(p):
     return half - jnp.sqrt(half**2 - p[1])
 
 
+@pytest.mark.slow
 def test_reaction_has_the_gradient_of_its_closed_form_in_a_batch():
     points = jnp.array([[2.0, 2.0], [0.5, 3.0], [4.0, 0.1]])
     gradients = jax.jit(jax.vmap(jax.grad(product)))(points)

@@ -60,6 +60,7 @@ def markov_chains(rng, count=200):
 
 
 @precisions
+@pytest.mark.slow
 def test_units_and_the_size_of_the_tangent_do_not_matter(dtype, tolerance):
     rng = np.random.default_rng(0)
     jacobians, b = regular_systems(rng)
@@ -96,6 +97,7 @@ def test_a_lenient_derivative_is_finite():
     assert np.isfinite(found).all()
 
 
+@pytest.mark.slow
 def test_a_loose_tolerance_ignores_a_mode_that_is_below_it():
     jacobians = np.array([[[0.75, 0.25], [0.25, 0.75]]]) - 0.5e-7
     b = np.array([[1, -1]]) + 1e-5
@@ -145,6 +147,7 @@ def test_throw_says_that_the_system_is_singular():
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.slow
 def test_half_precision(dtype):
     rng, eps = np.random.default_rng(4), float(jnp.finfo(dtype).eps)
     jacobians = 0.8 * np.linalg.qr(rng.normal(size=(40, SIZE, SIZE)))[0]
@@ -154,6 +157,7 @@ def test_half_precision(dtype):
     assert np.isnan(found[20:]).all()
 
 
+@pytest.mark.slow
 def test_second_derivative_of_a_complex_state_of_several_leaves():
     def solved(a):
         g = lambda x: (0.5j * x[0].conj() + a, abs(x[0]) ** 2 + x[1] / 2)
@@ -180,6 +184,7 @@ def test_a_backward_function_that_clips_is_iterated():
     assert_allclose(jax.grad(solved)(1.0), 1.25)
 
 
+@pytest.mark.slow
 def test_find_root_solves_directly_too():
     rows = []
     adjoint = jaxaap.Implicit(max_evals=1, report=lambda *row: rows.append(row))

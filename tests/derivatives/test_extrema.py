@@ -22,6 +22,7 @@ def nested_least_cost(value, discount):
     ("g", "differentiate"), [(bellman, jax.grad), (nested_least_cost, jax.jacfwd)]
 )
 @pytest.mark.slow
+@pytest.mark.versioned
 def test_a_bellman_map_has_the_derivative_of_its_best_policy(g, differentiate):
     def mean_value(discount):
         value = jaxaap.solve(g, jnp.zeros(300, "float32"), (discount,)).value

@@ -27,6 +27,7 @@ def dense(blocks):
     ("dtype", "mode", "tolerance"),
     [(np.float32, "reverse", 2e-4), (np.float64, "forward", 1e-10)],
 )
+@pytest.mark.slow
 def test_each_member_of_a_batch_gets_what_its_system_has(dtype, mode, tolerance):
     singular = expanding_blocks()
     singular[3] = 1 / 32

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, member
+from catalogue import METHODS, member, method_names
 from jax import lax
 
 import jaxaap
@@ -16,7 +16,7 @@ _rng = np.random.default_rng(4)
 BASIS = np.linalg.qr(_rng.normal(size=(SIZE, SIZE)))[0]
 WEIGHTS = 0.7 * np.linalg.qr(_rng.normal(size=(SIZE, SIZE)))[0]
 FORCING, PROBE, DIRECTION = _rng.normal(size=(3, SIZE)) / 2
-every_name = pytest.mark.parametrize("name", [n for n in METHODS if n != "windowed"])
+every_name = method_names(*(name for name in METHODS if name != "windowed"))
 
 
 def solve(g, x0, args=(), name="picard", **options):
@@ -216,6 +216,7 @@ def test_parameter_that_reaches_one_leaf_of_a_complex_state():
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_schedules_and_projections_may_close_over_tracers():
     def value(a):
         method = jaxaap.Picard(damping=lambda step: a)
@@ -226,6 +227,8 @@ def test_schedules_and_projections_may_close_over_tracers():
     np.testing.assert_allclose(slopes, [4, 16], rtol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_map_with_a_while_loop_has_forward_mode():
     def g(x, a):
         return lax.while_loop(lambda y: y < x / 4 + 1, lambda y: y + a * x + 1, 0.0)
@@ -241,6 +244,8 @@ def with_backward(backward):
     return lambda x, a: identity(a) * identity(x) + 1
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_backward_function_that_clips_is_obeyed():
     function = geometric(with_backward(lambda c: c.clip(-10, 10)), name="newton")
     slope = jax.jit(jax.grad(function))
@@ -274,6 +279,7 @@ def test_half_precision(dtype, name):
     np.testing.assert_allclose(np.float64(gradient), dense_gradient(FORCING), atol=atol)
 
 
+@pytest.mark.slow
 def test_derivative_traces_under_strict_promotion_and_leaks_no_tracer():
     def total(a):
         return jaxaap.solve(lambda x: a * x + 1, jnp.ones(3, "float32")).value.sum()

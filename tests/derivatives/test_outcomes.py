@@ -45,6 +45,7 @@ def test_each_member_of_a_batch_reports_its_solve(mode):
     ]
 
 
+@pytest.mark.slow
 def test_reports_go_to_their_own_log_and_only_for_derivatives():
     logs = [Log(), Log()]
     for log in logs:
@@ -63,6 +64,7 @@ def test_throw_names_the_cause_of_a_failed_derivative(mode):
         slope(0.0, 1.0).block_until_ready()
 
 
+@pytest.mark.slow
 def test_throw_leaves_a_lenient_derivative_alone():
     slope = jax.grad(value)(0.0, 0.99, throw=True, strict=False)
     assert_allclose(slope, (1 - 0.99**50) / 0.01)
@@ -103,6 +105,7 @@ def test_an_infinite_entry_is_a_constant(mode):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wrap", [jax.checkpoint, jax.jit, lambda f: f])
+@pytest.mark.versioned
 def test_second_derivative_through_a_scan_is_right_or_refused(wrap):
     step = wrap(lambda b, _: (value(jnp.sin(b), 0.25, throw=True), None))
     twice = lambda b: jax.lax.scan(step, b, length=2)[0]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, scanned
+from catalogue import METHODS, every_name, scanned
 
 import jaxaap
 
@@ -19,7 +19,6 @@ FORCING, START, PROBE = _rng.normal(size=(3, SIZE)) / 2
 # Steps that leave each method short of convergence, and steps that go far past it.
 STEPS = {"picard": (6, 150), "aap": (2, 30), "newton": (2, 30), "squarem": (3, 50)}
 STEPS |= {"default": (2, 60), "windowed": (3, 40)}
-every_name = pytest.mark.parametrize("name", METHODS)
 
 
 def g(x, weights, forcing, bend):
@@ -124,6 +123,7 @@ def test_iterate_from_the_solution_does_not_fit_rounding(name, bend):
         np.testing.assert_allclose(gradient["args"][1], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_mixer_from_the_solution_does_not_fit_rounding():
     def loss(forcing, weights, x):
         affine = lambda x: g(x, weights, forcing, bend=0.0)

@@ -57,6 +57,7 @@ def assert_same(actual, expected):
     jax.tree.map(lambda u, v: assert_allclose(u, v, atol=1e-9), actual, expected)
 
 
+@pytest.mark.slow
 def test_around_sgd_it_gives_the_authors_w8a_series(data_folder):
     series = json.loads((data_folder / "w8a_reference.json").read_text())
     [expected] = [s for s in series if (s["method"], s["m"]) == ("AAP", 3)]
@@ -77,6 +78,7 @@ def test_around_sgd_it_gives_the_authors_w8a_series(data_folder):
     assert_allclose(norms[::4], expected["residual_norm"], rtol=expected["rtol"])
 
 
+@pytest.mark.slow
 def test_in_a_chain_the_map_includes_what_comes_before():
     outside = optax.chain(optax.clip(0.9), accelerate(optax.sgd(0.5), METHOD))
     inside = accelerate(optax.chain(optax.clip(0.9), optax.sgd(0.5)), METHOD)
@@ -144,6 +146,7 @@ def test_momentum_is_mixed_with_the_parameters():
 
 
 @pytest.mark.parametrize("momentum", [None, 0.5])
+@pytest.mark.slow
 def test_auto_ends_at_a_minimum_from_beside_a_saddle(momentum):
     wells = lambda x: ((x["a"] ** 2 - 1) ** 2).sum() / 4 + (x["b"] ** 2).sum() / 2
     optimizer = accelerate(optax.sgd(0.02, momentum), jaxaap.Auto())
@@ -210,6 +213,7 @@ BACKTRACKING = optax.chain(
 
 @pytest.mark.filterwarnings("ignore:accelerate may")
 @pytest.mark.parametrize("inner", [BACKTRACKING, optax.lbfgs(3)], ids=["back", "zoom"])
+@pytest.mark.slow
 def test_a_line_search_keeps_its_value_unless_the_point_is_moved(inner):
     x, value, grad, kept = search(accelerate(inner, METHOD), loss, START["a"], 7)
     assert_same((value, grad), jax.vmap(jax.value_and_grad(loss))(x))

@@ -46,6 +46,7 @@ def solve_flow(request):
     )
 
 
+@pytest.mark.slow
 def test_a_small_leaf_is_solved_beside_a_large_one(solve_flow):
     solution = solve_flow()
     assert solution.success
@@ -66,6 +67,7 @@ def test_a_leaf_that_cannot_be_improved_does_not_undo_a_success(solve_flow, trou
 
 
 @pytest.mark.parametrize("method", [None, PICARD], ids=["default", "picard"])
+@pytest.mark.slow
 def test_a_small_leaf_that_grows_from_a_seed_is_followed(method):
     g = lambda x: (0.3 * x[0] + 140, x[1] + 0.2 * x[1] * (1 - x[1]))
     solution = jaxaap.solve(g, (single(200), single(1e-3)), method=method)
@@ -84,6 +86,7 @@ def test_an_explicit_tolerance_is_on_the_whole_state_and_asks_no_more():
 
 
 @both_goals
+@pytest.mark.slow
 def test_a_slow_map_has_an_accurate_value_and_gradient(method):
     def jacobi(u, f):
         padded = jnp.pad(u, 1)
@@ -105,6 +108,7 @@ def test_a_slow_map_has_an_accurate_value_and_gradient(method):
 
 
 @both_goals
+@pytest.mark.slow
 def test_a_faint_part_of_a_loss_has_its_gradient(method):
     def loss(a, b):
         g = lambda x: (0.3 * x[0] + a, RATES * x[1] + b)

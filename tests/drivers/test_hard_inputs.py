@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, member
+from catalogue import METHODS, every_name, member, with_method
 from jax.nn import logsumexp, relu, softmax
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -155,7 +155,7 @@ every_runner = pytest.mark.parametrize("run", RUNNERS.values(), ids=RUNNERS)
 every_method = pytest.mark.parametrize(
     ("run", "method"),
     [
-        pytest.param(RUNNERS[runner], method, id=f"{name}-{runner}")
+        with_method(name, RUNNERS[runner], method, id=f"{name}-{runner}")
         for name, method in METHODS.items()
         for runner in (RUNNERS if method is None else TWO_RUNNERS)
     ],
@@ -181,7 +181,7 @@ def test_warm_start_at_a_computed_solution_is_polished_at_little_cost(run, metho
     assert warm.num_evals <= cold.num_evals
 
 
-@pytest.mark.parametrize("name", METHODS)
+@every_name
 def test_warm_start_within_a_given_tolerance_ends_at_once(name):
     run = partial(RUNNERS["float32-vmap"], method=METHODS[name], tolerance=1e-5)
     solution = run(Case(x0=run(ORDINARY).value))
@@ -392,7 +392,10 @@ def test_unguarded_anderson_cycles_where_the_default_does_not(run):
 
 @pytest.mark.parametrize(
     ("runner", "name"),
-    [("float64-jit", "default"), *[("float32-vmap", name) for name in METHODS]],
+    [
+        ("float64-jit", "default"),
+        *[with_method(name, "float32-vmap", name) for name in METHODS],
+    ],
 )
 def test_tolerance_below_rounding_stalls_soon(runner, name):
     run, method, statuses = RUNNERS[runner], METHODS[name], set()
@@ -423,7 +426,7 @@ def test_budget_is_never_exceeded_and_is_used(run, method):
     assert norms == sorted(norms, reverse=True)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@every_name
 def test_members_of_a_batch_get_what_they_get_alone(name):
     method = METHODS[name]
     run = RUNNERS["float64-vmap" if method is None else "float32-vmap"]

@@ -1,7 +1,9 @@
 """The mixer, for loops that the caller owns."""
 
 import warnings
+from functools import partial
 
+import catalogue
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +26,7 @@ MIXERS = {name: method for name, method in METHODS.items() if name != "newton"}
 MIXERS |= {"default": None, "auto": AUTO}
 
 
-def methods(*names):
-    return pytest.mark.parametrize("method", [MIXERS[n] for n in names], ids=names)
+methods = partial(catalogue.methods, among=MIXERS)
 
 
 def layer(x, xp=np):
@@ -107,6 +108,7 @@ def test_auto_steers_as_it_does_in_solve(g, start, expected):
     assert_allclose(run(AUTO, g, start, 150)[1], expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_auto_steers_each_member_of_a_batch_and_is_differentiated():
     def magnet(coupling):
         return scanned(AUTO, lambda m: jnp.tanh(coupling * m) + 0.01, 0.1, 40)[0]
@@ -325,6 +327,7 @@ def test_an_error_unlike_the_first_is_named(error, kind, message):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_a_joined_state_has_the_same_shapes_on_any_devices(axis_type):
     mesh = jax.make_mesh((4,), ("i",), (axis_type,))
     method, whole = jaxaap.Anderson(1), [START, 2 * START]

@@ -108,6 +108,7 @@ def test_the_count_includes_untested_steps():
     assert solution.num_evals == len(calls)
 
 
+@pytest.mark.slow
 def test_no_member_of_a_batch_is_lost_among_negative_strengths():
     def zermelo(strengths, wins):
         games = (wins + wins.T) / (strengths[:, None] + strengths)

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from catalogue import N, every_method, random_problem, slow_contraction
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -104,12 +105,14 @@ def solve_broken_lines(lipschitz, method, max_evals, count=1000):
     return solution, np.linalg.norm(residuals, axis=1)
 
 
+@pytest.mark.slow
 def test_default_solves_every_nonsmooth_contraction():
     solution, norms = solve_broken_lines(0.98, None, max_evals=4000)
     assert np.flatnonzero(~solution.success).tolist() == []
     assert norms.max() < 1e-7
 
 
+@pytest.mark.slow
 def test_default_reports_the_truth_about_maps_that_expand():
     solution, norms = solve_broken_lines(1.5, None, max_evals=300)
     sizes = np.linalg.norm(solution.value, axis=1)

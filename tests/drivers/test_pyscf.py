@@ -36,6 +36,7 @@ def test_the_energy_is_pyscfs_own(water):
         assert energy == pytest.approx(expected.e_tot, abs=1e-8), name
 
 
+@pytest.mark.slow
 def test_auto_halves_plain_mixing_and_nears_diis(water):
     cycles = {name: result[0] for name, result in water["results"].items()}
     assert cycles["Auto"] <= 0.6 * min(cycles["plain"], cycles["damped"])
@@ -43,6 +44,7 @@ def test_auto_halves_plain_mixing_and_nears_diis(water):
 
 
 @pytest.mark.parametrize("name", ["water", *OTHERS])
+@pytest.mark.slow
 def test_on_the_commutator_anderson_matches_diis_and_auto_nears_it(name, water):
     # Plain iteration does not converge for all, so the comparison is left out.
     script, count = re.subn(r"(?s)results = \{.*?\n\}", "results = {}", SCRIPT)

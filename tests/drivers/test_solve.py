@@ -262,6 +262,7 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.slow
 def test_new_values_neither_compile_nor_keep_memory(name, compilations):
     fresh_g = lambda x, b=OFFSET: g(x, b)
     LOOPS[name](fresh_g, 1)

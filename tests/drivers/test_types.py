@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, PICARD, every_method, member, methods
+from catalogue import METHODS, PICARD, every_method, member, methods, with_method
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
@@ -118,10 +118,11 @@ def test_works_with_x64_off():
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        *[(name, "float16") for name in METHODS],
+        *[with_method(name, name, "float16", id=f"{name}-float16") for name in METHODS],
         *[(name, "bfloat16") for name in ("default", "anderson", "newton")],
     ],
 )
+@pytest.mark.slow
 def test_half_precision_state_is_summed_in_float32(name, dtype):
     # The squared norm of this state is far beyond the range of float16.
     starts = np.linspace([0, 300], [300, 100], 2000).T.astype(jnp.dtype(dtype))
@@ -182,6 +183,7 @@ def busy_args(shift, entries, layer):
 
 
 @methods("default", "newton")
+@pytest.mark.slow
 def test_arguments_of_every_kind_work_and_carry_derivatives(method):
     def solved(floats):
         args = busy_args(*floats)

@@ -78,6 +78,7 @@ def test_stable_true_fails_rather_than_take_a_point_that_repels():
         assert np.isfinite(solution.value).all()
 
 
+@pytest.mark.slow
 def test_stable_false_takes_the_nearest_point_and_makes_no_detour():
     method = jaxaap.Auto(stable=False, goal="evaluations")
     assert_allclose(solve_scalars("magnet", method).value, 0, atol=1e-6)
@@ -111,6 +112,7 @@ def test_riccati_iteration_ends_at_the_stabilising_matrix(method):
 
 
 @both_goals
+@pytest.mark.slow
 def test_power_iteration_ends_at_the_dominant_eigenvector(method):
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(rng.normal(size=(12, 12)))[0]
@@ -146,6 +148,7 @@ def invasion(u, xp=jnp):
 
 
 @both_goals
+@pytest.mark.slow
 def test_a_population_settles_and_does_not_die_out(method):
     bump = 0.5 * np.sin(np.pi * np.arange(1, 51) / 51)
     expected = plain_limit(partial(invasion, xp=np), bump, 6000)

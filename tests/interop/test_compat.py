@@ -170,6 +170,7 @@ def test_forward_mode_and_closures_work_unlike_in_jaxopt():
     assert_allclose(tangent, exact_jacobian(x).sum(1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_default_ridge_does_not_stall_on_a_small_scale():
     rates = jnp.array([0.99, 0.9, 0.5])
     g = lambda x: rates * x + 1e-6

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxaap
-from jaxaap._methods.auto import rules
+from jaxaap._methods.auto import rules, steering
 
 
 class Family(NamedTuple):
@@ -111,6 +111,12 @@ NEEDS = {
 RULES = list(NEEDS)
 
 
+def uncache_rules(patch):
+    """A `jit` would keep the rules that it saw first."""
+    for name in ("judge", "update", "choose"):
+        patch.setattr(steering, name, getattr(steering, name).__wrapped__)
+
+
 @cache
 def solver(name):
     """Compile one program, in which any rule can be switched off."""
@@ -125,7 +131,8 @@ def solver(name):
         with pytest.MonkeyPatch.context() as patch:
             for i, rule in enumerate(RULES):
                 patch.setattr(rules, rule, switchable(i, getattr(rules, rule)))
-            # The cache of programs does not see the rules.
+            uncache_rules(patch)
+            # Nor does the cache of programs see them.
             patch.setattr("jaxaap._tracing.cache.is_uncached", lambda: True)
             return jaxaap.solve(family.g, x0, args, method)
 
@@ -150,6 +157,7 @@ def test_an_input_fails_without_the_rule(rule):
 
 
 @pytest.mark.parametrize("has_rule", [True, False])
+@pytest.mark.slow
 def test_a_long_rest_at_the_answer_is_not_taken_for_being_lost(has_rule, monkeypatch):
     def evaluate(carry, count):
         m, state = carry
@@ -158,6 +166,7 @@ def test_a_long_rest_at_the_answer_is_not_taken_for_being_lost(has_rule, monkeyp
         return jaxaap.mixer_update(jaxaap.Auto(), m, image, state), None
 
     if not has_rule:
+        uncache_rules(monkeypatch)
         monkeypatch.setattr(rules, "has_arrived", lambda *_: jnp.array(False))
     # A length of its own keeps this program out of the other tests' way.
     m = jnp.ones(37 + has_rule)
@@ -166,6 +175,7 @@ def test_a_long_rest_at_the_answer_is_not_taken_for_being_lost(has_rule, monkeyp
     assert np.allclose(m, 0.85856, rtol=1e-4) == has_rule
 
 
+@pytest.mark.slow
 def test_far_starts_on_a_map_that_saturates_are_solved():
     rng = np.random.default_rng(0)
     weights, biases = rng.normal(size=(100, 6, 6)), rng.normal(size=(100, 6))

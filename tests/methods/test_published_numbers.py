@@ -42,6 +42,7 @@ def test_no_series_is_left_out(references):
 
 
 @pytest.mark.parametrize("name, m", SERIES)
+@pytest.mark.slow
 def test_residuals_and_gains_are_the_authors(references, w8a, name, m):
     expected = references[name, m]
     method = jaxaap.Picard() if name == "Picard" else getattr(jaxaap, name)(m)
@@ -98,6 +99,7 @@ def test_condition_number_at_the_solution_is_the_papers(w8a, mu, expected):
 
 
 @pytest.mark.parametrize("m, count", enumerate([11, 10, 10, 11, 12, 12], start=1))
+@pytest.mark.slow
 def test_anderson_takes_toth_and_kelleys_evaluations_on_the_h_equation(m, count):
     g, x0, args = problems.h_equation(512, 0.99)
     atol = 1e-8 * np.linalg.norm(g(x0, *args) - x0) + 1e-8

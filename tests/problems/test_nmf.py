@@ -17,6 +17,7 @@ def scipy_nnls(matrix, targets):
 
 
 @pytest.mark.parametrize("shape", [(5, 1), (12, 6), (30, 20)])
+@pytest.mark.slow
 def test_nnls_agrees_with_scipy(shape):
     rng = np.random.default_rng(0)
     for offset in (0.0, 3.0):  # The offset makes the columns nearly parallel.

@@ -172,6 +172,7 @@ def test_the_check_rejects_one_bad_member_of_a_batch():
     ],
     ids=lambda solver: solver.name,
 )
+@pytest.mark.slow
 def test_reported_evaluations_are_the_calls_that_run(solver):
     case = small_layer()
     counter = CallCounter(case.g)
@@ -182,6 +183,7 @@ def test_reported_evaluations_are_the_calls_that_run(solver):
     assert count == counter.count
 
 
+@pytest.mark.slow
 def test_our_adjoint_is_held_to_the_residual_of_the_peers():
     # On this map the gradient is the adjoint's solution, u = rates * u + b.
     rates = np.linspace(0.9, 0.99, 40, dtype="float32").reshape(2, 20)

@@ -264,6 +264,7 @@ def test_float32_derivatives_keep_conserved_totals():
 @pytest.mark.parametrize(
     "method", [jaxaap.Anderson(m=3), jaxaap.NewtonGMRES(3)], ids=["anderson", "newton"]
 )
+@pytest.mark.slow
 def test_a_named_method_solves_an_indefinite_system(method):
     solution = find_root(saddle, jnp.zeros(3), (BIAS,), method)
     assert solution.success

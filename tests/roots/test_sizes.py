@@ -31,6 +31,7 @@ def by_sweeps(size, load):
 
 
 @pytest.mark.parametrize("size", [64, slow(65), slow(400)])
+@pytest.mark.slow
 def test_a_complex_feeder_and_its_gradient_at_any_size(size):
     def voltage(load):
         solution = find_root(feeder, jnp.ones(size, complex), (load,), throw=True)
@@ -90,6 +91,7 @@ def roughly(apply, b):
 
 
 @pytest.mark.parametrize("solver", [by_bands, slow(roughly)])
+@pytest.mark.slow
 def test_the_users_solver_serves_steps_and_both_modes(solver):
     def root(load):
         options = {"linear_solve": solver, "scale": np.linspace(1, 2, SIZE)}
@@ -118,6 +120,7 @@ def densely(apply, b):
     return jnp.linalg.solve(matrix, b)
 
 
+@pytest.mark.slow
 def test_implicit_gives_the_solver_the_identity_less_the_jacobian():
     counts = []
     adjoint = Implicit(linear_solve=densely, report=lambda *row: counts.append(row[2]))
@@ -236,6 +239,7 @@ def test_an_objective_leads_to_a_minimum_and_progress_shows(capfd):
 
 
 @pytest.mark.parametrize("size", [1, 2, slow(130)])
+@pytest.mark.slow
 def test_checkify_is_quiet(size):
     run = lambda b: find_root(cubic, 0 * b, (b,)).value
     checked = jax.jit(checkify.checkify(run, checkify.float_checks))

@@ -14,6 +14,7 @@ CONSERVED = Implicit(conserved=True)
 
 
 @pytest.mark.parametrize("size", [100, 500])
+@pytest.mark.slow
 def test_a_float32_warm_start_follows_a_small_change_of_load(size):
     t = np.arange(1, size + 1, dtype="float32") / (size + 1)
     f = lambda u, load: jnp.diff(jnp.pad(u, 1), 2) * (size + 1) ** 2 + load
@@ -51,6 +52,7 @@ def test_a_trace_species_is_right_beside_itself(constants):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_a_trace_species_has_its_derivative(mode):
     constants = np.array([1e10, 1e8])
     root = by_bisection(constants, 0.01)
@@ -113,6 +115,7 @@ def test_a_large_chain_keeps_its_probability():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_a_rod_of_two_materials_has_its_derivative(mode):
     k = np.random.default_rng(0).choice([1, 1e-6], 101)
     f = lambda u, load: jnp.diff(k * jnp.diff(jnp.pad(u, 1))) * 101**2 + load

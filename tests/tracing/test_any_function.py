@@ -90,6 +90,7 @@ LAYERS = [
 
 @settings(max_examples=15, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.sampled_from(LAYERS), min_size=1, max_size=3), st.data())
+@pytest.mark.slow
 def test_a_solve_follows_every_change(layers, data):
     g, moves = lambda x: jax.nn.sigmoid(x), []
     for layer in layers:

@@ -301,6 +301,8 @@ def swept(g, b):
 
 @pytest.mark.parametrize("offsets", [(1.0, 3.0), (jnp.ones(1), jnp.full(1, 3.0))])
 @pytest.mark.parametrize("make", [*RULES, with_symbolic_zeros])
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_a_changed_derivative_rule_gives_the_new_gradient(make, offsets):
     model = Model()
     identity = make(model)
@@ -381,6 +383,8 @@ def test_a_new_function_with_the_same_program_does_not_compile(name, compilation
 
 
 @pytest.mark.parametrize("make", [*RULES[:-1], lambda _: jax.nn.relu])
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_an_eager_gradient_does_not_compile_again(make, compilations):
     for offset in (1.0, 3.0):
         compilations.clear()
@@ -452,6 +456,8 @@ HOLDERS = {
 
 
 @pytest.mark.parametrize("name", HOLDERS)
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_an_array_is_freed_with_its_owner(name):
     array = jnp.ones(())
     assert_allclose(HOLDERS[name](array), 2)
@@ -470,6 +476,8 @@ def test_a_replaced_array_is_freed_while_its_owner_lives():
 
 
 @pytest.mark.parametrize("name", ["method", "object", "jitted", "relu", "schedule"])
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_no_tracer_leaks(name):
     with jax.checking_leaks():
         assert jax.eval_shape(jax.grad(HOLDERS[name]), 1.0).shape == ()
@@ -493,6 +501,7 @@ def test_a_map_that_reads_a_reference_has_derivatives():
 
 
 @pytest.mark.slow
+@pytest.mark.versioned
 def test_without_jit_the_map_sees_numbers():
     g = lambda x: 1.0 if float(x) < 5 else x
     method = jaxaap.AAP(1)

@@ -54,6 +54,8 @@ def gradient(**options):
     return jax.jit(jax.grad(lambda kernel: solve(kernel).sum()))
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_the_gradient_of_a_convolutional_layer_is_that_of_its_iteration():
     limit = lambda kernel: lax.fori_loop(0, 100, lambda _, z: cell(z, kernel), START)
     expected = jax.grad(lambda kernel: limit(kernel).sum())(KERNEL)

@@ -26,6 +26,7 @@ def affine(x, rates, offset):
 
 
 @every_method
+@pytest.mark.slow
 def test_checkify_reports_g_alone(method):
     def run(rates, offset, start):
         problem = (affine, jnp.full(4, start), (rates, offset), method)
@@ -40,6 +41,7 @@ def test_checkify_reports_g_alone(method):
 
 
 @pytest.mark.slow
+@pytest.mark.versioned
 def test_checkify_is_quiet_on_a_gradient_and_on_several_leaves():
     def loss(b):
         g = lambda x: {"p": 0.3 * x["p"] + 7e4 * b, "v": 0.9 * x["v"] + b}
@@ -61,6 +63,7 @@ def test_debug_nans_reports_g_alone(method):
             value(lambda x: jnp.log(x - 1))
 
 
+@pytest.mark.slow
 def test_the_mixer_and_the_papers_step_raise_no_alarm():
     def run(x):
         state = jaxaap.mixer_init(None, x)
@@ -74,6 +77,7 @@ def test_the_mixer_and_the_papers_step_raise_no_alarm():
 
 
 @pytest.mark.parametrize("is_disabled", [False, True])
+@pytest.mark.slow
 def test_debug_nans_is_quiet_on_a_gradient(is_disabled):
     value = lambda b: jaxaap.solve(lambda x: x / 8 + 7 * b, 0.0, (), PICARD).value
     with jax.debug_nans(True), jax.disable_jit(is_disabled):

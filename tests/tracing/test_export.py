@@ -80,6 +80,7 @@ def test_loaded_solve_can_be_differentiated():
 
 @pytest.mark.parametrize("is_batched", [False, True], ids=["unknowns", "batch"])
 @pytest.mark.slow
+@pytest.mark.versioned
 def test_size_may_be_symbolic(is_batched):
     function = jax.jit(jax.vmap(with_gradient())) if is_batched else with_gradient()
     shape = jax.ShapeDtypeStruct(export.symbolic_shape("n"), np.float32)

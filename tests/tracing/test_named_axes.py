@@ -40,6 +40,8 @@ def test_a_member_may_read_its_index(method):
 
 
 @pytest.mark.parametrize("shape", [(), pytest.param((9,), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_coupled_members_have_the_derivatives_of_one_problem(shape):
     bias = jnp.multiply.outer(BIAS, jnp.ones(shape))
     weights = bias**2 + 1
@@ -62,6 +64,8 @@ def test_coupled_members_have_the_derivatives_of_one_problem(shape):
     ],
     ids=["ppermute", "all_gather", "psum_scatter", "all_to_all"],
 )
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_any_collective_couples(other):
     g = lambda x, b: (other(x) + b) / 3
     run = over(lambda b: jaxaap.solve(g, 0.0, (b,), PICARD).value)

@@ -110,6 +110,7 @@ def check_sharded_solve(method, kind):
 
 @methods("default", "aap", "newton")
 @pytest.mark.slow
+@pytest.mark.versioned
 def test_solve_and_gradient_stay_sharded_on_an_explicit_mesh(method):
     check_sharded_solve(method, AxisType.Explicit)
 
@@ -219,6 +220,7 @@ def test_batch_under_shard_map_needs_no_communication(method):
     ("kind", "name"), [(AxisType.Explicit, "default"), (AxisType.Auto, "picard")]
 )
 @pytest.mark.slow
+@pytest.mark.versioned
 def test_sharded_batch_shares_only_the_decision_to_go_on(kind, name):
     collectives = check_batch(jax.vmap(value_and_gradient(METHODS[name])), kind)
     assert {size for shapes, _ in collectives for size in sizes(shapes)} == {1}

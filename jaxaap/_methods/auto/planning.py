@@ -34,6 +34,8 @@ _TURN = (500.0, 12.0)
 
 # A map is costly if a turn is below the first share of it, and dwarfs it at the second.
 _COSTLY, _DWARFED = 0.3, 0.1
+# Plain steps go first if a turn is above this share, which pays for compiling them.
+_LIGHT = 1.4
 # The pairs kept for each kind of map: on a small state, and on a large one.
 _DEPTHS = {"cheap": (12, 6), "costly": (12, 12), "dwarfs": (24, 12), "any": (64, 40)}
 _LARGE = 2**14
@@ -81,7 +83,7 @@ def plan_solve(x: Vector, goal: str, work: Counter[str]) -> Plan:
         return Plan(max(fitting("dwarfs" if share < _DWARFED else "costly"), spanning))
 
     stride = _stride(share)
-    horizon = _HORIZON * max(stride, 2) if share > 1 else 0
+    horizon = _HORIZON * max(stride, 2) if share > _LIGHT else 0
     # A few pairs that span the space converge in a few turns, whatever the stride.
     if unknowns <= 3:
         stride, horizon = min(stride, _SHORT_STRIDE), horizon // 4
