@@ -27,10 +27,10 @@ from jaxaap._tracing.stragglers import where_due
 
 # Equations within this factor of the typical one share its weight.
 _ALIKE = 8.0
-# Where Newton's steps are exact, `Auto` gives way to them after a short run.
+# `Auto` leaves Newton's steps a quarter of the budget, unless it has less than this.
 _SHORT_RUN = 100
 # A run ends after so many evaluations in vain.
-_SHORT_PATIENCE, _PATIENCE = 20, 100
+_SHORT_PATIENCE, _PATIENCE = 40, 100
 
 
 def run_method(
@@ -65,11 +65,12 @@ def _run(
     method = without_preference(stepper.method)
     patience = _PATIENCE + 2 * method._evals_per_step(start.x)
     if isinstance(method, Auto):
-        method = method._following(blind_plan(start.x, method.goal))
+        plan = blind_plan(start.x, method.goal)
+        budget = jnp.minimum(budget, jnp.maximum(3 * (budget // 4), _SHORT_RUN))
         if vectors.count(start.x) <= equilibrated.FEW:
-            budget, patience = jnp.minimum(budget, _SHORT_RUN), _SHORT_PATIENCE
-        else:
-            budget = jnp.minimum(budget, jnp.maximum(3 * (budget // 4), _SHORT_RUN))
+            # The plain step of a small system is a mere guess, so mix at every step.
+            plan, patience = replace(plan, period=1), _SHORT_PATIENCE
+        method = method._following(plan)
 
     step = lambda f: outward(times(relaxation, f))
     image = lambda x, f: stepper.feasible(vectors.add(x, step(f)))

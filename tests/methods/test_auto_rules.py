@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxaap
+from benchmarks.problems import evaluation_suite
 from jaxaap._methods.auto import rules, steering
 
 
@@ -52,7 +53,7 @@ FAMILIES = {
     "logarithm": Family(
         lambda x: x - 0.01 * jnp.log(x), np.geomspace(2, 1e3, 20), 1, 300
     ),
-    "saturating": Family(lambda x: x - jnp.tanh(x - 1), np.geomspace(30, 1e5, 20), 1),
+    "saturating": Family(lambda x: x - jnp.tanh(x - 1), np.geomspace(30, 1e5, 200), 1),
     "exponential": Family(
         lambda x: 20 - jnp.exp(x), np.linspace(-20, 8, 20), 2.842439, 150
     ),
@@ -189,3 +190,16 @@ def test_far_starts_on_a_map_that_saturates_are_solved():
         assert np.linalg.norm(solution.value - expected) < 1e-3 * np.linalg.norm(
             expected
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_rule", [True, False])
+def test_jacobis_sweeps_keep_to_a_budget_that_a_release_met(has_rule, monkeypatch):
+    if not has_rule:
+        uncache_rules(monkeypatch)
+        monkeypatch.setattr(rules, "is_long_run", lambda _: False)
+        monkeypatch.setattr("jaxaap._tracing.cache.is_uncached", lambda: True)
+    case = evaluation_suite.case("relaxation/bratu", "float64")
+    limits = {"rtol": 0, "atol": case.target, "max_evals": 199}
+    solve = jax.jit(lambda x0: jaxaap.solve(case.g, x0, case.args, **limits).value)
+    assert case.is_solved_by(solve(case.x0)) == has_rule

@@ -91,6 +91,8 @@ class Mix(NamedTuple):
     turns_negative: Array
     is_resolved: Array
     """Whether the residual is above rounding, so that directions mean something."""
+    num_pairs: Array
+    """All that the solve has made, also those that the window has dropped."""
 
 
 class Verdict(NamedTuple):

@@ -14,7 +14,7 @@ from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules, steering
 from jaxaap._methods.auto.control import PLAIN, RESTART, START, Control, Trial
-from jaxaap._methods.auto.planning import Plan, blind_plan
+from jaxaap._methods.auto.planning import PERIOD, Plan, blind_plan
 from jaxaap._methods.auto.proposal import propose
 from jaxaap._methods.base import Budget, Context, Method, settings
 from jaxaap._tracing.scalars import settled, where
@@ -124,7 +124,8 @@ class Auto(Method):
         correction, unit, mix = propose(
             control, secants, point, context, self.stable is not False
         )
-        chosen, share = steering.choose(control, mix, self.stable)
+        period = self._plan.period if self._plan else PERIOD
+        chosen, share = steering.choose(control, mix, self.stable, period)
         goes_back = (control.move == RESTART) | ~jnp.isfinite(point.residual_norm)
         if context.best_point is not None:  # No residual: see `without_residual`.
             goes_back |= point.residual_norm == 0

@@ -14,7 +14,7 @@ from jaxaap._tracing.scalars import where
 # Two steps show a rate, also where the map swings.
 _FIRST_STRIDE, _LONGEST_STRIDE = 2, 16
 # Those come out of a budget beyond this, and a part of any is kept for mixing.
-_LEAST_BUDGET, _RESERVE = 28, 1 / 4
+_LEAST_BUDGET, _RESERVE = 20, 1 / 4
 # The most of it that is staked on one estimate of the rate.
 _STAKE = 1 / 10
 

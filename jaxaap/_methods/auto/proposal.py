@@ -67,6 +67,7 @@ def propose(
         repels=repels,
         turns_negative=crossings > 0,
         is_resolved=norm > rules.ROUNDING * context.eps * point.size,
+        num_pairs=count,
     )
     return correction, unit, lax.stop_gradient(mix)
 

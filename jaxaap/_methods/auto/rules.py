@@ -27,6 +27,8 @@ RECORD = 0.95
 _GRACE, _LULL, _PATIENCE = 6, 16, 200
 _RUNAWAY = 1e12
 _DISTRUST = 1e-3
+# The pairs after which a solve counts as a slow one.
+_LONG_RUN = 40
 _LEAST_RELAXATION = 2.0**-100
 # A residual below this, in units of eps * norm(x), may be mere rounding.
 ROUNDING, _FAINT = 8, 256
@@ -152,6 +154,11 @@ def is_well(control: Control) -> Array:
     )
     is_calm = (control.relaxation == 1) & (control.num_restarts == 0)
     return has_stepped & is_calm & (control.num_idle < _LULL) & ~control.turns_negative
+
+
+def is_long_run(mix: Mix) -> Array:
+    """Mixing at every second step can crawl, as on Jacobi sweeps. So wait one more."""
+    return mix.num_pairs > _LONG_RUN
 
 
 def is_promising(control: Control, mix: Mix) -> Array:

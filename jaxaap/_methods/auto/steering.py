@@ -24,8 +24,6 @@ from jaxaap._methods.auto.control import (
 from jaxaap._tracing.scalars import where
 
 _CAUTIOUS_RADIUS = 2
-# The steps from one extrapolation to the next.
-_PERIOD = 2
 
 
 def _restarted(control: Control) -> Control:
@@ -119,10 +117,12 @@ def _goes_forward(control: Control, mix: Mix, stable: bool | None) -> Array:
 CHOICES = ("move", "length", "predicted", "num_steps", "turns_negative")
 
 
-@jax.jit(static_argnames="stable")
-def choose(control: Control, mix: Mix, stable: bool | None) -> tuple[Control, Array]:
+@jax.jit(static_argnames=("stable", "period"))
+def choose(
+    control: Control, mix: Mix, stable: bool | None, period: int
+) -> tuple[Control, Array]:
     """Set the next move. Also return the share of the mix in it, which may be zero."""
-    is_due = control.num_steps >= _PERIOD
+    is_due = control.num_steps >= period + rules.is_long_run(mix)
     is_due |= (control.num_steps > 0) & rules.is_promising(control, mix)
     is_forward = is_due & _goes_forward(control, mix, stable)
     mixes = is_due & ~is_forward & (mix.left < 1)
