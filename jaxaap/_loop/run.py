@@ -28,7 +28,7 @@ from jaxaap._tracing.barriers import stored
 from jaxaap._tracing.closures import is_jit_disabled
 from jaxaap._tracing.operations import count_operations
 from jaxaap._tracing.scalars import pack, pays_to_pack
-from jaxaap._tracing.stragglers import for_stragglers, if_any
+from jaxaap._tracing.stragglers import for_stragglers
 
 
 class _Outcome(NamedTuple):
@@ -151,7 +151,4 @@ def _finish_if_open(
         monitor, point = unpack(given)
         return _finish(loop, point, monitor)
 
-    if isinstance(size := sum(u.size for u in point.x), int) and plan.depth >= size:
-        # A window that spans the space is large beside the state.
-        return for_stragglers(finish, given, outcome, monitor.is_running)
-    return if_any(lambda _: finish(given, _), outcome, monitor.is_running)
+    return for_stragglers(finish, given, outcome, monitor.is_running)
