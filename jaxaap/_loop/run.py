@@ -95,7 +95,7 @@ def run_to_tolerance(
         if is_adjoint and plan is not None:
             outcome = _one_step_on(outcome, point, monitor)
     else:
-        outcome = _finish(starting, point, monitor)
+        outcome = _finish_if_open(starting, plan, point, monitor)
 
     evals_per_step = judge.step_cost * method._turns_per_step
     return Solution(
@@ -139,7 +139,7 @@ def _finish(loop: Loop, point: Point, monitor: Monitor) -> _Outcome:
 def _finish_if_open(
     loop: Loop, plan: Plan | None, point: Point, monitor: Monitor
 ) -> _Outcome:
-    """Go on from the opening. A solve that it has ended sets up no window."""
+    """Run the method. A solve that its opening has ended sets up no window."""
     if plan is None:
         return _finish(loop, point, monitor)
     is_best = point.residual_norm <= monitor.best.residual_norm
