@@ -140,7 +140,7 @@ def _finish_if_open(
     loop: Loop, plan: Plan | None, point: Point, monitor: Monitor
 ) -> _Outcome:
     """Run the method. A solve that its opening has ended sets up no window."""
-    if plan is None:
+    if plan is None or is_jit_disabled():
         return _finish(loop, point, monitor)
     is_best = point.residual_norm <= monitor.best.residual_norm
     given: Any = monitor, without_residual(point, is_best)

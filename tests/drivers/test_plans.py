@@ -64,11 +64,14 @@ def test_a_cheap_plan_solves_what_plain_steps_cannot(name):
 
 
 @pytest.mark.parametrize("num_hard", [1, 3, 150])
-def test_hard_members_of_a_batch_are_solved_and_leave_the_rest_alone(num_hard):
+@pytest.mark.parametrize(
+    "goal", ["time", pytest.param("evaluations", marks=pytest.mark.slow)]
+)
+def test_hard_members_of_a_batch_are_solved_and_leave_the_rest_alone(goal, num_hard):
     rates = np.tile(FAST, (300, 1))
-    calm = member(solver("time", True)(rates, 2000), 0)
+    calm = member(solver(goal, True)(rates, 2000), 0)
     rates[1 : 2 * num_hard : 2] = np.resize(list(HARD.values()), (num_hard, N))
-    solution = solver("time", True)(rates, 2000)
+    solution = solver(goal, True)(rates, 2000)
     assert solution.success.all()
     assert_allclose(solution.value, 1 / (1 - rates), rtol=1e-7)
     assert (solution.aux == solution.value).all()
