@@ -1,10 +1,15 @@
 """The attempts at a root, and the progress of each.
 
-An attempt that gets no further is followed by another from the start: with whole
-steps, which can cross the ridge around a local minimum of the residual; with secants,
-where ripples or plateaus make the derivative mislead; and with the steps of Levenberg
-and Marquardt. A root, once found, is refined until its smallest
-unknowns are right too.
+An attempt that gets no further is followed by another from the start. A root, once
+found, is refined until its smallest unknowns are right too.
+
+| Attempt | Its steps | Helps where |
+|---|---|---|
+| `DAMPED` | Newton's, shortened until the residual falls | |
+| `WHOLE` | Newton's | A ridge surrounds a local minimum of the residual |
+| `FLOW`, `COUNTERFLOW` | Pseudo-transient, along f or against it | The slope turns |
+| `SECANT` | With secants for slopes | Fine ripples or plateaus mislead |
+| `RIDGED` | Levenberg and Marquardt's | The Jacobian is nearly singular |
 """
 
 from typing import Any, NamedTuple
@@ -15,10 +20,11 @@ from jax import Array
 
 from jaxaap._tracing.scalars import where
 
-DAMPED, WHOLE, SECANT, RIDGED, REFINING = map(np.int32, range(5))
+DAMPED, WHOLE, FLOW, COUNTERFLOW, SECANT, RIDGED, REFINING = map(np.int32, range(7))
 
 # The steps that may pass before the residual halves.
 _PATIENCE = {DAMPED: 8, WHOLE: 40, SECANT: 8, RIDGED: 40, REFINING: 3}
+_PATIENCE |= {FLOW: 20, COUNTERFLOW: 20}
 
 
 class Attempt(NamedTuple):
@@ -59,3 +65,9 @@ class Attempt(NamedTuple):
     @property
     def is_damped(self) -> Array:
         return (self.kind == DAMPED) | (self.kind == SECANT)
+
+    @property
+    def direction(self) -> Array:
+        """One or minus one in a flow, and else zero."""
+        one = jnp.ones_like(self.level)
+        return where(self.kind == FLOW, one, where(self.kind == COUNTERFLOW, -one, 0))

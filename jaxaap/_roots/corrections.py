@@ -13,12 +13,15 @@ from jaxaap._linalg.reductions import root_mean_square
 from jaxaap._linalg.vectors import Vector
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
+from jaxaap._tracing.scalars import where
 from jaxaap._tracing.stragglers import where_due
 
 # The share of the residual that GMRES may leave, at most.
 _FORCING = 0.01
 # A secant spans this share of each unknown's size.
 _SECANT = 0.01
+# Where f has no slope, a flow moves each unknown by this share of its size.
+_FLOW = 0.5
 
 
 class Needs(NamedTuple):
@@ -30,6 +33,8 @@ class Needs(NamedTuple):
     ridge: Array
     must_factor: Array
     is_refining: Array
+    direction: Array
+    """That of a flow, or zero."""
     takes_secants: Array
 
 
@@ -61,8 +66,10 @@ class Corrector:
         slopes = system.slopes(point, steps)
         secants = system.differences(point, steps, max(_SECANT, system.eps**0.5))
         either = lambda v: where_due(needs.takes_secants, lambda: secants(v), slopes(v))
+        jacobian = either if system.is_differentiable else slopes
+        shift = self._shift(point, needs.direction)
         linear = LinearSystem(
-            either if system.is_differentiable else slopes,
+            lambda v: vectors.add(jacobian(v), vectors.times(shift, v)),
             vectors.scale(point.f, -1.0),
             sizes,
             needs.ridge,
@@ -93,3 +100,15 @@ class Corrector:
         x, inverse = outward(point.x), task.linear_solve
         precondition = lambda b: inward(inverse(x, outward(b)))
         return linear.iterated(probed, forcing, budget, precondition)
+
+    def _shift(self, point: Evaluation, direction: Array) -> Vector:
+        """Return the diagonal that makes Newton's step one of implicit Euler.
+
+        Far from a root the step then follows the sign of f, past any local minimum of
+        the residual. Near one the shift vanishes with f.
+        """
+        # The sign of f is arbitrary, so it does not decide which flow goes first.
+        [total] = vectors.totals([self.acceptance.start.f])
+        rate = where(total < 0, -direction, direction) / _FLOW
+        pairs = zip(point.x, point.f, strict=True)
+        return [rate * abs(f) / jnp.maximum(abs(x), 1) for x, f in pairs]

@@ -14,7 +14,15 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.progress import show_figures
 from jaxaap._loop.status import RUNNING, Solution, Status, status_of
 from jaxaap._roots.acceptance import Acceptance, Errors
-from jaxaap._roots.attempts import DAMPED, REFINING, RIDGED, SECANT, WHOLE, Attempt
+from jaxaap._roots.attempts import (
+    DAMPED,
+    FLOW,
+    REFINING,
+    RIDGED,
+    SECANT,
+    WHOLE,
+    Attempt,
+)
 from jaxaap._roots.corrections import Corrector, Needs
 from jaxaap._roots.damping import Line, Move, line_search
 from jaxaap._roots.system import Evaluation
@@ -130,8 +138,8 @@ class Newton:
         step = self.corrector(point, sizes, self._needs(tally))
         weights = list(map(row_scaling, step.responses, point.f, sizes))
         errors = acceptance.measure(point, step, weights, sizes, least)
-        # A secant may be far steeper than f, and its noise may hide a singularity.
-        is_exact = attempt.kind != SECANT
+        # A secant or a flow's matrix may be far steeper than f, or hide a singularity.
+        is_exact = (attempt.kind != SECANT) & (attempt.direction == 0)
         errors = errors._replace(is_doubtful=errors.is_doubtful | ~is_exact)
         step = step._replace(is_regular=step.is_regular & is_exact)
         spent = tally.num_evals + system.cost_of(step.num_actions)
@@ -180,6 +188,7 @@ class Newton:
             ridge=where((kind == RIDGED) & (tally.status == RUNNING), _RIDGE, zero),
             must_factor=is_bold | (tally.has_factored & (kind != SECANT)),
             is_refining=kind == REFINING,
+            direction=tally.attempt.direction,
             takes_secants=(kind == SECANT) & (tally.status == RUNNING),
         )
 
@@ -263,7 +272,9 @@ class Newton:
         best_norm = where(is_best, tally.norm, tally.best_norm)
         ends_moved = passes | ((status > 0) & (norm < best_norm) & ~is_flat)
         begin = lambda kind: Attempt.begin(kind, norm.dtype)
-        attempt = vectors.select(restarts, begin(failed + 1), tally.attempt)
+        attempt = vectors.select(
+            restarts, begin(self._attempt_after(failed)), tally.attempt
+        )
         attempt = vectors.select(
             retreats, before._replace(length=before.length / 2), attempt
         )
@@ -287,6 +298,11 @@ class Newton:
             has_factored=tally.has_factored | step.is_factored,
         )
         return tally, _Verdict(is_best, ends_moved, retreats, restarts)
+
+    def _attempt_after(self, kind: Array) -> Array:
+        """A flow would not keep the totals."""
+        skips = (kind + 1 == FLOW) & self.acceptance.task.is_conserved
+        return where(skips, SECANT, kind + 1)
 
     @property
     def _last_attempt(self) -> np.int32:

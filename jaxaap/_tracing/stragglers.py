@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr
 
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.closures import hoist_closure
@@ -35,7 +36,10 @@ def for_stragglers(
     pure, constants = hoist_closure(lambda pair: function(*pair), (inputs, state))
     run = lambda given, state: pure(given[0], (given[1], state))
     given = (constants, inputs)
-    if not _may_have_own_rule(run, given, state) or typed_mesh((given, state)):
+    jaxpr = jax.make_jaxpr(run)(given, state).jaxpr
+    if jaxpr.effects:  # `vmap` refuses a `cond` that holds an `io_callback`.
+        return run(given, state)
+    if not _may_have_own_rule(jaxpr, (given, state)) or typed_mesh((given, state)):
         # The constants may vary over devices that nevertheless share the state.
         return if_any(partial(run, given), varying_like(state, inputs), is_needed)
 
@@ -75,7 +79,8 @@ def one_by_one(is_due: Array, make: Callable[[], State], otherwise: State) -> St
     """Like `where_due`, in the memory of one member however many there are."""
     pure, constants = hoist_closure(lambda _: make(), None)
     given = (constants, is_due, otherwise)
-    if not _may_have_own_rule(pure, constants, None) or typed_mesh(given):
+    jaxpr = jax.make_jaxpr(pure)(constants, None).jaxpr
+    if not _may_have_own_rule(jaxpr, constants) or typed_mesh(given):
         return where_due(is_due, make, otherwise)
 
     @jax.custom_batching.sequential_vmap
@@ -85,9 +90,8 @@ def one_by_one(is_due: Array, make: Callable[[], State], otherwise: State) -> St
     return if_any(lambda _: alone(*given), otherwise, is_due)
 
 
-def _may_have_own_rule(function: Callable, *inputs: Any) -> bool:
+def _may_have_own_rule(jaxpr: Jaxpr, inputs: Any) -> bool:
     """A batching rule of ours knows no axis by name, and in JAX 0.10 no `Ref`."""
-    jaxpr = jax.make_jaxpr(function)(*inputs).jaxpr
     return is_self_contained(jaxpr) and not may_be_sharded(inputs)
 
 

@@ -122,7 +122,7 @@ def choose(
     control: Control, mix: Mix, stable: bool | None, period: int
 ) -> tuple[Control, Array]:
     """Set the next move. Also return the share of the mix in it, which may be zero."""
-    is_due = control.num_steps >= period + rules.is_long_run(mix)
+    is_due = control.num_steps >= where(rules.is_long_run(mix), period + 1, period)
     is_due |= (control.num_steps > 0) & rules.is_promising(control, mix)
     is_forward = is_due & _goes_forward(control, mix, stable)
     mixes = is_due & ~is_forward & (mix.left < 1)
