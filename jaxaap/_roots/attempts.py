@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxaap._tracing.scalars import where
 
-DAMPED, WHOLE, FLOW, COUNTERFLOW, SECANT, RIDGED, REFINING = map(np.int32, range(7))
+DAMPED, FLOW, COUNTERFLOW, WHOLE, SECANT, RIDGED, REFINING = map(np.int32, range(7))
 
 # The steps that may pass before the residual halves.
 _PATIENCE = {DAMPED: 8, WHOLE: 40, SECANT: 8, RIDGED: 40, REFINING: 3}

@@ -302,7 +302,7 @@ class Newton:
     def _attempt_after(self, kind: Array) -> Array:
         """A flow would not keep the totals."""
         skips = (kind + 1 == FLOW) & self.acceptance.task.is_conserved
-        return where(skips, SECANT, kind + 1)
+        return where(skips, WHOLE, kind + 1)
 
     @property
     def _last_attempt(self) -> np.int32:
