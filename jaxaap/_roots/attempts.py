@@ -6,8 +6,8 @@ found, is refined until its smallest unknowns are right too.
 | Attempt | Its steps | Helps where |
 |---|---|---|
 | `DAMPED` | Newton's, shortened until the residual falls | |
-| `WHOLE` | Newton's | A ridge surrounds a local minimum of the residual |
 | `FLOW`, `COUNTERFLOW` | Pseudo-transient, along f or against it | The slope turns |
+| `WHOLE` | Newton's | A ridge surrounds a local minimum of the residual |
 | `SECANT` | With secants for slopes | Fine ripples or plateaus mislead |
 | `RIDGED` | Levenberg and Marquardt's | The Jacobian is nearly singular |
 """
@@ -23,8 +23,15 @@ from jaxaap._tracing.scalars import where
 DAMPED, FLOW, COUNTERFLOW, WHOLE, SECANT, RIDGED, REFINING = map(np.int32, range(7))
 
 # The steps that may pass before the residual halves.
-_PATIENCE = {DAMPED: 8, WHOLE: 40, SECANT: 8, RIDGED: 40, REFINING: 3}
-_PATIENCE |= {FLOW: 20, COUNTERFLOW: 20}
+_PATIENCE = {
+    DAMPED: 8,
+    FLOW: 20,
+    COUNTERFLOW: 20,
+    WHOLE: 40,
+    SECANT: 8,
+    RIDGED: 40,
+    REFINING: 3,
+}
 
 
 class Attempt(NamedTuple):
@@ -39,11 +46,20 @@ class Attempt(NamedTuple):
     """That of the last point. Before the first it is infinite."""
     length: Array
     """The share of Newton's step to try first."""
+    direction: Array
+    """One in a flow against f, minus one in a flow along it, and else zero."""
 
     @classmethod
     def begin(cls, kind: Any, dtype: np.dtype) -> "Attempt":
         one = jnp.ones((), dtype)
-        return cls(jnp.int32(kind), one, jnp.int32(0), one, jnp.inf * one, one)
+        return cls(jnp.int32(kind), one, jnp.int32(0), one, jnp.inf * one, one, 0 * one)
+
+    def succeeded_by(self, kind: Array, rises: Array) -> "Attempt":
+        """Flow against f first if it `rises` with x, since its roots then attract."""
+        first = jnp.where(rises, 1, -1).astype(self.level.dtype)
+        second = where(kind == COUNTERFLOW, -self.direction, 0)
+        direction = where(kind == FLOW, first, second)
+        return self.begin(kind, first.dtype)._replace(direction=direction)
 
     def after(self, left: Array, error: Array) -> "Attempt":
         level = self.level * left
@@ -65,9 +81,3 @@ class Attempt(NamedTuple):
     @property
     def is_damped(self) -> Array:
         return (self.kind == DAMPED) | (self.kind == SECANT)
-
-    @property
-    def direction(self) -> Array:
-        """One or minus one in a flow, and else zero."""
-        one = jnp.ones_like(self.level)
-        return where(self.kind == FLOW, one, where(self.kind == COUNTERFLOW, -one, 0))

@@ -13,7 +13,6 @@ from jaxaap._linalg.reductions import root_mean_square
 from jaxaap._linalg.vectors import Vector
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
-from jaxaap._tracing.scalars import where
 from jaxaap._tracing.stragglers import where_due
 
 # The share of the residual that GMRES may leave, at most.
@@ -67,7 +66,7 @@ class Corrector:
         secants = system.differences(point, steps, max(_SECANT, system.eps**0.5))
         either = lambda v: where_due(needs.takes_secants, lambda: secants(v), slopes(v))
         jacobian = either if system.is_differentiable else slopes
-        shift = self._shift(point, needs.direction)
+        shift = _shift(point, needs.direction)
         linear = LinearSystem(
             lambda v: vectors.add(jacobian(v), vectors.times(shift, v)),
             vectors.scale(point.f, -1.0),
@@ -101,14 +100,12 @@ class Corrector:
         precondition = lambda b: inward(inverse(x, outward(b)))
         return linear.iterated(probed, forcing, budget, precondition)
 
-    def _shift(self, point: Evaluation, direction: Array) -> Vector:
-        """Return the diagonal that makes Newton's step one of implicit Euler.
 
-        Far from a root the step then follows the sign of f, past any local minimum of
-        the residual. Near one the shift vanishes with f.
-        """
-        # The sign of f is arbitrary, so it does not decide which flow goes first.
-        [total] = vectors.totals([self.acceptance.start.f])
-        rate = where(total < 0, -direction, direction) / _FLOW
-        pairs = zip(point.x, point.f, strict=True)
-        return [rate * abs(f) / jnp.maximum(abs(x), 1) for x, f in pairs]
+def _shift(point: Evaluation, direction: Array) -> Vector:
+    """Return the diagonal that makes Newton's step one of implicit Euler.
+
+    Far from a root the step then follows the sign of f, past any local minimum of the
+    residual. Near one the shift vanishes with f.
+    """
+    pairs = zip(point.x, point.f, strict=True)
+    return [direction * abs(f) / (_FLOW * jnp.maximum(abs(x), 1)) for x, f in pairs]

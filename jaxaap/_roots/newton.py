@@ -69,6 +69,8 @@ class _Findings(NamedTuple):
     is_noisy: Array
     is_flat: Array
     is_exhausted: Array
+    rises: Array
+    """Whether f has risen with x since the start."""
 
 
 class _Verdict(NamedTuple):
@@ -168,7 +170,10 @@ class Newton:
         confirm = lambda: acceptance.is_linear(point, step.u, weights, errors, is_noisy)
         is_root = where_due(asks, confirm, is_settled & ~errors.is_doubtful & ~is_flat)
 
-        findings = settled(_Findings(is_root, is_done, is_noisy, is_flat, is_exhausted))
+        rises = _rises(acceptance.start, point)
+        findings = settled(
+            _Findings(is_root, is_done, is_noisy, is_flat, is_exhausted, rises)
+        )
         counted = tally._replace(attempt=settled(following), num_evals=spent + asks)
         new, verdict = self._decide(counted, attempt, findings, errors, step, move)
         verdict = _Verdict(*(flag & is_running for flag in verdict))
@@ -232,7 +237,7 @@ class Newton:
         move: Move,
     ) -> tuple[_Tally, _Verdict]:
         acceptance, kind = self.acceptance, before.kind
-        is_root, is_done, is_noisy, is_flat, is_exhausted = findings
+        is_root, is_done, is_noisy, is_flat, is_exhausted, rises = findings
         is_refining, is_spent = kind == REFINING, self._is_spent(tally.num_evals)
         norm = acceptance.residual_norm(move.point.f)
         num_steps = tally.num_steps + move.has_moved
@@ -273,7 +278,9 @@ class Newton:
         ends_moved = passes | ((status > 0) & (norm < best_norm) & ~is_flat)
         begin = lambda kind: Attempt.begin(kind, norm.dtype)
         attempt = vectors.select(
-            restarts, begin(self._attempt_after(failed)), tally.attempt
+            restarts,
+            before.succeeded_by(self._attempt_after(failed), rises),
+            tally.attempt,
         )
         attempt = vectors.select(
             retreats, before._replace(length=before.length / 2), attempt
@@ -321,3 +328,7 @@ class Newton:
             norm = where(tally.status == RUNNING, running, tally.best_norm)
             show_figures(tally.num_evals, norm, tally.status)
         return state
+
+
+def _rises(a: Evaluation, b: Evaluation) -> Array:
+    return vectors.dot(vectors.subtract(b.x, a.x), vectors.subtract(b.f, a.f)) >= 0

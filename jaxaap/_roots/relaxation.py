@@ -30,7 +30,7 @@ _ALIKE = 8.0
 # `Auto` leaves Newton's steps a quarter of the budget, unless it has less than this.
 _SHORT_RUN = 100
 # A run ends after so many evaluations in vain.
-_SHORT_PATIENCE, _PATIENCE = 40, 100
+_SHORT_PATIENCE, _PATIENCE = 20, 100
 
 
 def run_method(

@@ -149,6 +149,34 @@ def test_a_derivative_that_misleads_gives_way_to_secants(size):
         assert_allclose(solution.value, 1, rtol=1e-2 if case[1] else 1e-11)
 
 
+@pytest.mark.parametrize(
+    "f, low, high",
+    [
+        (lambda x: x**3 - 2 * x + 2, -2, -1),
+        pytest.param(lambda x: x * jnp.exp(-x) + 0.5, -1, 0, marks=pytest.mark.slow),
+    ],
+    ids=["cubic", "asymptote"],
+)
+def test_a_root_beyond_a_turn_of_f_is_found_from_every_start(f, low, high):
+    solutions = jax.vmap(lambda x0: find_root(f, x0))(np.linspace(-3, 3, 61))
+    assert solutions.success.all()
+    assert_allclose(solutions.value, brentq(f, low, high, xtol=1e-14), rtol=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [3, 30, 300])
+def test_a_system_with_many_local_minima_is_solved_in_either_sign(size):
+    def f(x, sign):
+        return sign * (x + 2 * jnp.sin(x) + jnp.roll(x, 1) / 10 - 7)
+
+    for x0 in np.random.default_rng(0).normal(size=(5, size)):
+        solutions = [find_root(f, x0, (sign,)) for sign in (1.0, -1.0)]
+        for solution in solutions:
+            assert solution.success
+            assert_allclose(f(solution.value, 1), 0, atol=1e-10)
+        assert_allclose(*(solution.num_evals for solution in solutions), rtol=0.2)
+
+
 def test_the_edge_of_a_flat_region_is_a_root():
     solution = find_root(lambda x: jax.nn.relu(x - 1), 3.0)
     assert solution.success
