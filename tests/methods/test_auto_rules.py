@@ -203,3 +203,13 @@ def test_jacobis_sweeps_keep_to_a_budget_that_a_release_met(has_rule, monkeypatc
     limits = {"rtol": 0, "atol": case.target, "max_evals": 199}
     solve = jax.jit(lambda x0: jaxaap.solve(case.g, x0, case.args, **limits).value)
     assert case.is_solved_by(solve(case.x0)) == has_rule
+
+
+@pytest.mark.slow
+def test_plain_steps_that_have_run_away_twice_are_relaxed():
+    g = lambda x: 3.9 * x * (1 - x)
+    starts = np.linspace(1.5, 6, 100, dtype=np.float32)
+    solutions = jax.vmap(partial(jaxaap.solve, g))(starts)
+    assert solutions.success.all()
+    gaps = abs(solutions.value[:, None] - np.array([0, 1 - 1 / 3.9]))
+    assert gaps.min(1).max() < 1e-5
