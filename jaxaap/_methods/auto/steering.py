@@ -29,12 +29,13 @@ _CAUTIOUS_RADIUS = 2
 def _restarted(control: Control) -> Control:
     """Try again: with short steps, then with no preference, and then relaxed."""
     count, radius = control.num_restarts, jnp.full_like(control.peak, FIRST_RADIUS)
+    relaxation = where(count >= 2, control.relaxation / 4, control.relaxation)
     # Plain steps that have run away twice would spoil the next try too.
-    relaxes = count >= where(rules.has_run_away(control), jnp.int32(1), 2)
+    is_wild = (count >= 1) & rules.has_run_away(control)
     return control._replace(
         trust_radius=where(count == 0, _CAUTIOUS_RADIUS, radius),
         has_overshot=jnp.array(False),
-        relaxation=where(relaxes, control.relaxation / 4, control.relaxation),
+        relaxation=where(is_wild, control.relaxation / 16, relaxation),
         num_steps=jnp.zeros_like(count),
         num_idle=jnp.zeros_like(count),
         num_restarts=count + 1,
