@@ -43,6 +43,7 @@ def test_every_method_solves_the_built_in_problem_without_extras():
     assert int(rows["default"][1]) < int(rows["Picard"][1]) / 10
 
 
+@pytest.mark.slow
 def test_file_is_prepared_solved_and_plotted(file, tmp_path, capsys, one_method):
     image = tmp_path / "plot.png"
     options = ["--prepare", "--mu", "0.1", "--m", "2", "--plot", str(image)]

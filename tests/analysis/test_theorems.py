@@ -139,6 +139,7 @@ def test_b_and_h_satisfy_the_multisecant_equations(steps):
         assert_close(s.H @ s.Y, s.S, s.size)
 
 
+@pytest.mark.slow
 def test_aap_is_a_quasi_newton_step(steps):
     for s in steps:
         assert_close(s.x_next, s.x - s.H @ s.f, s.size)

@@ -197,6 +197,8 @@ def test_find_root_solves_directly_too():
     assert [count for *_, count in rows] == [2]
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_each_device_solves_its_own_system():
     jacobians, b = regular_systems(np.random.default_rng(5), 4)
     mesh, spec = jax.make_mesh((4,), ("devices",)), jax.P("devices")

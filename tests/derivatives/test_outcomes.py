@@ -32,6 +32,8 @@ def value(b, slope, throw=False, **settings):
 
 
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_each_member_of_a_batch_reports_its_solve(mode):
     log = Log()
     slope = mode(lambda b, a: 8 * value(b / 8, a, rtol=1e-3, report=log))
@@ -120,6 +122,8 @@ def test_second_derivative_through_a_scan_is_right_or_refused(wrap):
             assert jax.__version_info__ < (0, 12)
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_plain_steps_that_converge_give_their_last_image():
     log, b = Log(), np.ones(20)
     adjoint = jaxaap.Implicit(rtol=1e-3, report=log)

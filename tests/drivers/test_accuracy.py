@@ -57,6 +57,7 @@ def test_a_small_leaf_is_solved_beside_a_large_one(solve_flow):
 @pytest.mark.parametrize(
     "trouble", [{"noise": 1e-2}, {"max_evals": 5}, {"rates": 1 + 0 * RATES}], ids=repr
 )
+@pytest.mark.slow
 def test_a_leaf_that_cannot_be_improved_does_not_undo_a_success(solve_flow, trouble):
     # Where v only drifts, its residual stays above the tolerance on the whole.
     solution = solve_flow(**trouble)
@@ -122,6 +123,7 @@ def test_a_faint_part_of_a_loss_has_its_gradient(method):
 
 
 @both_goals
+@pytest.mark.slow
 def test_sinkhorn_with_an_empty_bin_is_solved_and_an_overflow_is_not(method):
     cost = np.random.default_rng(0).uniform(0, 5, (6, 6)).astype(single)
 

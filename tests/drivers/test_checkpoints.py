@@ -69,6 +69,8 @@ def test_a_restored_run_goes_on_bit_for_bit(folder, fresh, halfway):
         assert_goes_on_bit_for_bit(name, restored[name], halfway[name])
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_a_mixer_is_restored_without_a_template(folder, halfway):
     restored = restore(folder)
     for name in ("default", "auto"):

@@ -182,6 +182,7 @@ def test_warm_start_at_a_computed_solution_is_polished_at_little_cost(run, metho
 
 
 @every_name
+@pytest.mark.slow
 def test_warm_start_within_a_given_tolerance_ends_at_once(name):
     run = partial(RUNNERS["float32-vmap"], method=METHODS[name], tolerance=1e-5)
     solution = run(Case(x0=run(ORDINARY).value))

@@ -282,6 +282,7 @@ def test_with_an_error_anderson_is_pulays_diis(scale, damping):
 
 
 @methods("default", "auto", "aap")
+@pytest.mark.slow
 def test_an_error_that_is_the_residual_turned_and_scaled_changes_nothing(method):
     turn = 1e-30 * np.linalg.qr(np.random.default_rng(3).normal(size=(11, SIZE)))[0]
     points = run_on_error(method, lambda x, gx: turn @ (gx - x), 9)

@@ -26,6 +26,7 @@ STARTS = np.random.default_rng(0).uniform(-9, 9, (40, 3))
 
 
 @methods("default", "anderson")
+@pytest.mark.slow
 def test_with_an_objective_no_point_is_worse_than_the_one_before(method):
     def energies(x0, objective):
         options = {"record": lambda x: energy(x, 0.02), "objective": objective}
@@ -66,6 +67,7 @@ def test_a_scaled_solve_is_the_solve_in_those_units(method):
     assert_allclose(slow_contraction(plain.value, *ARGS), plain.value, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_scale_is_a_prefix_of_the_state_and_leaves_derivatives_alone():
     def solve(b):
         g = lambda x: {"big": x["big"] / 2 + 1e9, "small": [0.9 * x["small"][0] + b]}
@@ -102,6 +104,7 @@ def test_the_point_that_passed_is_returned_though_another_was_better():
     assert (solution.success, solution.value, solution.residual_norm) == (True, 3, 10)
 
 
+@pytest.mark.slow
 def test_sinkhorn_stops_on_its_marginal_error():
     rng = np.random.default_rng(0)
     cost, weights = rng.uniform(0, 30, (15, 15)), rng.dirichlet(np.ones(15))

@@ -96,6 +96,7 @@ def test_a_bad_setting_is_named(name, value, kind):
 
 
 @both_goals
+@pytest.mark.slow
 def test_riccati_iteration_ends_at_the_stabilising_matrix(method):
     def g(p, a, b):
         gain = a.T @ p @ b
@@ -166,6 +167,7 @@ def test_no_start_on_a_plateau_jumps_off(method):
 
 
 @both_goals
+@pytest.mark.slow
 def test_linear_maps_that_expand_are_solved(method):
     rng = np.random.default_rng(0)
     bases = np.linalg.qr(rng.normal(size=(20, 10, 10)))[0]
@@ -177,6 +179,7 @@ def test_linear_maps_that_expand_are_solved(method):
 
 
 @both_goals
+@pytest.mark.slow
 def test_a_map_that_saturates_does_not_lure_a_mix_far_out(method):
     rng = np.random.default_rng(0)
     centres = rng.uniform(-8, 8, (100, 3))

@@ -137,6 +137,8 @@ def test_implicit_gives_the_solver_the_identity_less_the_jacobian():
     assert counts == [5]  # Three to weigh the rows, one step, and its check.
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_a_wrong_solver_is_found_out_and_a_changed_one_is_used():
     settings = {"factor": 1.0}
     solver = lambda apply, b: settings["factor"] * densely(apply, b)

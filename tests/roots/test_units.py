@@ -79,6 +79,8 @@ def competition(c, rates):
     return jnp.concatenate([-net, -net.sum(keepdims=True), net])
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_totals_hold_with_bounds():
     rng = np.random.default_rng(0)
     cases = [([0.057, 1.07e-5, 3e-4, 0.0985], [30.0, 2000, 200])]
@@ -183,6 +185,8 @@ def test_the_edge_of_a_flat_region_is_a_root():
     assert solution.residual_norm < 1e-11
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_a_singular_derivative_is_nan_unless_the_loss_ignores_the_family():
     def root(b):
         return find_root(

@@ -312,6 +312,8 @@ def test_a_changed_derivative_rule_gives_the_new_gradient(make, offsets):
         assert_allclose(jax.jit(jax.grad(partial(swept, g)))(jnp.ones(1)), model.offset)
 
 
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_a_rule_serves_derivatives_of_every_order():
     @jax.custom_jvp
     def power(b):

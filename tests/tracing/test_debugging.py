@@ -55,6 +55,8 @@ def test_checkify_is_quiet_on_a_gradient_and_on_several_leaves():
 
 
 @every_method
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_debug_nans_reports_g_alone(method):
     value = lambda g: jaxaap.solve(g, 0.0, (), method, rtol=1e-3).value
     with jax.debug_nans(True), jax.disable_jit():

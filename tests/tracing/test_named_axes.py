@@ -25,6 +25,8 @@ def value(b, **options):
 
 
 @every_method
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_coupled_members_stop_together(method):
     solution = over(lambda b: jaxaap.solve(mean_field, 0.0, (b,), method))(BIAS)
     assert solution.success.all()
@@ -33,6 +35,8 @@ def test_coupled_members_stop_together(method):
 
 
 @every_method
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_a_member_may_read_its_index(method):
     g = lambda x, b: x / 2 + b + lax.axis_index("i")
     found = over(lambda b: jaxaap.solve(g, 0.0, (b,), method).value)(jnp.ones(300))

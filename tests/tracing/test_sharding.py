@@ -161,6 +161,8 @@ def test_aap_reduces_per_sweep_and_anderson_per_evaluation():
 
 
 @both_meshes
+@pytest.mark.slow
+@pytest.mark.versioned
 def test_pure_step_and_iterate_stay_sharded(kind):
     def both(b):
         x0 = jnp.zeros_like(b)
