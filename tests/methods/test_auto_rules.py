@@ -113,7 +113,8 @@ RULES = list(NEEDS)
 
 
 def uncache_rules(patch):
-    """A `jit` would keep the rules that it saw first."""
+    """A `jit` and the cache of programs would keep the rules that they saw first."""
+    patch.setattr("jaxaap._tracing.cache.is_uncached", lambda: True)
     for name in ("judge", "update", "choose"):
         patch.setattr(steering, name, getattr(steering, name).__wrapped__)
 
@@ -133,8 +134,6 @@ def solver(name):
             for i, rule in enumerate(RULES):
                 patch.setattr(rules, rule, switchable(i, getattr(rules, rule)))
             uncache_rules(patch)
-            # Nor does the cache of programs see them.
-            patch.setattr("jaxaap._tracing.cache.is_uncached", lambda: True)
             return jaxaap.solve(family.g, x0, args, method)
 
     return jax.jit(solve)
@@ -198,7 +197,6 @@ def test_jacobis_sweeps_keep_to_a_budget_that_a_release_met(has_rule, monkeypatc
     if not has_rule:
         uncache_rules(monkeypatch)
         monkeypatch.setattr(rules, "is_long_run", lambda _: False)
-        monkeypatch.setattr("jaxaap._tracing.cache.is_uncached", lambda: True)
     case = evaluation_suite.case("relaxation/bratu", "float64")
     limits = {"rtol": 0, "atol": case.target, "max_evals": 199}
     solve = jax.jit(lambda x0: jaxaap.solve(case.g, x0, case.args, **limits).value)
