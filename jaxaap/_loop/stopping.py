@@ -21,6 +21,8 @@ MAX_EVALS = 2000
 # A residual at rounding level has stalled after this many evaluations without a new
 # best, or a quarter of all so far if that is more.
 _PATIENCE = 15
+# Above so many eps of x, it may be a lull instead, and is given twice as long.
+_NOISE = 8
 # A solve that has succeeded waits less for the last small factor.
 _SHORT_PATIENCE, _NEARLY = 3, 1.4
 # One halving of the residual vouches for this much growth of x, and a plunge for any.
@@ -205,7 +207,8 @@ class Judge:
         least = max(_PATIENCE, 2 * self.step_cost, 3 * self.stride)
         patience = jnp.maximum(least, monitor.num_evals >> 2)
         is_rounding = best.residual_norm <= default_rtol(self.eps) * best.size
-        stalled = is_rounding & (idle >= patience)
+        is_noise = best.residual_norm <= _NOISE * self.eps * best.size
+        stalled = is_rounding & (idle >= where(is_noise, patience, 2 * patience))
         if criteria.patience is not None:
             stalled |= idle >= criteria.patience
         is_spent = monitor.num_evals + self.step_cost > criteria.max_evals

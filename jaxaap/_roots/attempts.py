@@ -54,12 +54,12 @@ class Attempt(NamedTuple):
         one = jnp.ones((), dtype)
         return cls(jnp.int32(kind), one, jnp.int32(0), one, jnp.inf * one, one, 0 * one)
 
-    def succeeded_by(self, kind: Array, rises: Array) -> "Attempt":
+    @classmethod
+    def restart(cls, kind: Array, rises: Array, dtype: np.dtype) -> "Attempt":
         """Flow against f first if it `rises` with x, since its roots then attract."""
-        first = jnp.where(rises, 1, -1).astype(self.level.dtype)
-        second = where(kind == COUNTERFLOW, -self.direction, 0)
-        direction = where(kind == FLOW, first, second)
-        return self.begin(kind, first.dtype)._replace(direction=direction)
+        against = jnp.where(rises == (kind == FLOW), 1, -1).astype(dtype)
+        direction = where((kind == FLOW) | (kind == COUNTERFLOW), against, 0)
+        return cls.begin(kind, dtype)._replace(direction=direction)
 
     def after(self, left: Array, error: Array) -> "Attempt":
         level = self.level * left

@@ -11,6 +11,7 @@ from jaxaap._linalg.equilibrated import Answer, LinearSystem
 from jaxaap._linalg.probing import Probed, num_probes, row_scaling
 from jaxaap._linalg.reductions import root_mean_square
 from jaxaap._linalg.vectors import Vector
+from jaxaap._roots import flow
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
 from jaxaap._tracing.stragglers import where_due
@@ -19,8 +20,6 @@ from jaxaap._tracing.stragglers import where_due
 _FORCING = 0.01
 # A secant spans this share of each unknown's size.
 _SECANT = 0.01
-# Where f has no slope, a flow moves each unknown by this share of its size.
-_FLOW = 0.5
 
 
 class Needs(NamedTuple):
@@ -66,7 +65,7 @@ class Corrector:
         secants = system.differences(point, steps, max(_SECANT, system.eps**0.5))
         either = lambda v: where_due(needs.takes_secants, lambda: secants(v), slopes(v))
         jacobian = either if system.is_differentiable else slopes
-        shift = _shift(point, needs.direction)
+        shift = flow.shift(point, needs.direction)
         linear = LinearSystem(
             lambda v: vectors.add(jacobian(v), vectors.times(shift, v)),
             vectors.scale(point.f, -1.0),
@@ -99,13 +98,3 @@ class Corrector:
         x, inverse = outward(point.x), task.linear_solve
         precondition = lambda b: inward(inverse(x, outward(b)))
         return linear.iterated(probed, forcing, budget, precondition)
-
-
-def _shift(point: Evaluation, direction: Array) -> Vector:
-    """Return the diagonal that makes Newton's step one of implicit Euler.
-
-    Far from a root the step then follows the sign of f, past any local minimum of the
-    residual. Near one the shift vanishes with f.
-    """
-    pairs = zip(point.x, point.f, strict=True)
-    return [direction * abs(f) / (_FLOW * jnp.maximum(abs(x), 1)) for x, f in pairs]

@@ -14,8 +14,6 @@ from jaxaap._tracing.meshes import varying_like
 from jaxaap._tracing.scalars import settled, where
 
 _TRIALS = 10
-# No unknown moves by more than this many times its size, but in a first, damped trial.
-FARTHEST = 10.0
 
 
 class Line(NamedTuple):
@@ -26,8 +24,8 @@ class Line(NamedTuple):
     """Those of the equations."""
     backward: Array
     """The weighted residual where it begins."""
-    error: Array
-    """Its length, over the sizes of the unknowns."""
+    longest: Array
+    """The greatest share of it to try, but in a first, damped trial."""
     may_rise: Array
     """Whether any finite residual will do."""
     enough: Array
@@ -48,7 +46,6 @@ def line_search(
 ) -> Move:
     """Try `length` times the step, and then less, until the residual falls."""
     limit = jnp.minimum(budget, _TRIALS)
-    longest = vectors.ratio(FARTHEST, line.error)
 
     def attempt(carry: tuple[Move, Array]) -> tuple[Move, Array]:
         move, length = carry
@@ -64,7 +61,7 @@ def line_search(
         if line.may_clip is not True:
             helps &= line.may_clip | (cut <= system.eps * size)
         is_open = _is_open(move, limit)
-        following = jnp.minimum(_shorter(length, left), longest)
+        following = jnp.minimum(_shorter(length, left), line.longest)
         helps, following = settled((helps & is_open, following))
         move = vectors.select(helps, Move(point, backward, helps, move.cost), move)
         return varying_like(
@@ -72,7 +69,7 @@ def line_search(
         )
 
     first = Move(start, line.backward, jnp.array(False), jnp.int32(0))
-    length = where(line.may_rise, jnp.minimum(length, longest), length)
+    length = where(line.may_rise, jnp.minimum(length, line.longest), length)
     goes_on = lambda carry: batch_max(_is_open(carry[0], limit))
     return lax.while_loop(goes_on, attempt, varying_like((first, length), start.x))[0]
 

@@ -13,6 +13,7 @@ from jaxaap._linalg.probing import row_scaling
 from jaxaap._linalg.vectors import Vector
 from jaxaap._loop.progress import show_figures
 from jaxaap._loop.status import RUNNING, Solution, Status, status_of
+from jaxaap._roots import flow
 from jaxaap._roots.acceptance import Acceptance, Errors
 from jaxaap._roots.attempts import (
     DAMPED,
@@ -37,6 +38,9 @@ _RIDGE = 1e-3
 _REFINEMENTS = 8
 # A retreat from where f is flat shortens the steps, down to this share.
 _SHORTEST = 1 / 16
+# No unknown moves by more than this many times its size, but in a first, damped trial.
+# In a flow it moves by no more than its size.
+_FARTHEST = 10.0
 
 
 class _Tally(NamedTuple):
@@ -54,6 +58,8 @@ class _Tally(NamedTuple):
     on_trial: Array
     """The attempt whose root refining has yet to confirm, or else `REFINING`."""
     has_factored: Array
+    rises: Array
+    """Whether f has risen with x in the first attempt."""
 
 
 class _State(NamedTuple):
@@ -69,8 +75,6 @@ class _Findings(NamedTuple):
     is_noisy: Array
     is_flat: Array
     is_exhausted: Array
-    rises: Array
-    """Whether f has risen with x since the start."""
 
 
 class _Verdict(NamedTuple):
@@ -126,6 +130,7 @@ class Newton:
             slack=jnp.zeros_like(norm),
             on_trial=jnp.int32(REFINING),
             has_factored=jnp.array(False),
+            rises=jnp.array(True),
         )
         return _State(point, point, tally)
 
@@ -170,11 +175,13 @@ class Newton:
         confirm = lambda: acceptance.is_linear(point, step.u, weights, errors, is_noisy)
         is_root = where_due(asks, confirm, is_settled & ~errors.is_doubtful & ~is_flat)
 
-        rises = _rises(acceptance.start, point)
-        findings = settled(
-            _Findings(is_root, is_done, is_noisy, is_flat, is_exhausted, rises)
+        findings = _Findings(is_root, is_done, is_noisy, is_flat, is_exhausted)
+        rises = flow.rises(acceptance.start, point)
+        rises = where(attempt.kind == DAMPED, rises, tally.rises)
+        findings, rises = settled((findings, rises))
+        counted = tally._replace(
+            attempt=settled(following), num_evals=spent + asks, rises=rises
         )
-        counted = tally._replace(attempt=settled(following), num_evals=spent + asks)
         new, verdict = self._decide(counted, attempt, findings, errors, step, move)
         verdict = _Verdict(*(flag & is_running for flag in verdict))
         new, verdict = settled((vectors.select(is_running, new, tally), verdict))
@@ -216,11 +223,14 @@ class Newton:
             for u, s, w, f in zip(point.x, sizes, weights, point.f, strict=True)
         ]
         is_refining = attempt.kind == REFINING
+        u = flow.downstream(step.u, point.f, vectors.over(weights, sizes), attempt)
+        reach = where(attempt.direction == 0, _FARTHEST, jnp.ones_like(errors.error))
+        error = where(is_blind | is_refining, 1, errors.error)
         return Line(
-            step=vectors.select(is_blind, nudge, step.u),
+            step=vectors.select(is_blind, nudge, u),
             weights=weights,
             backward=errors.backward,
-            error=where(is_blind | is_refining, 1, errors.error),
+            longest=vectors.ratio(reach, error),
             may_rise=is_whole,
             enough=acceptance.rtol,
             # Only a factored step can restore the totals that a bound has broken.
@@ -237,7 +247,7 @@ class Newton:
         move: Move,
     ) -> tuple[_Tally, _Verdict]:
         acceptance, kind = self.acceptance, before.kind
-        is_root, is_done, is_noisy, is_flat, is_exhausted, rises = findings
+        is_root, is_done, is_noisy, is_flat, is_exhausted = findings
         is_refining, is_spent = kind == REFINING, self._is_spent(tally.num_evals)
         norm = acceptance.residual_norm(move.point.f)
         num_steps = tally.num_steps + move.has_moved
@@ -279,7 +289,7 @@ class Newton:
         begin = lambda kind: Attempt.begin(kind, norm.dtype)
         attempt = vectors.select(
             restarts,
-            before.succeeded_by(self._attempt_after(failed), rises),
+            Attempt.restart(self._attempt_after(failed), tally.rises, norm.dtype),
             tally.attempt,
         )
         attempt = vectors.select(
@@ -303,6 +313,7 @@ class Newton:
             ),
             on_trial=where(refines, where(is_unsure, kind, REFINING), on_trial),
             has_factored=tally.has_factored | step.is_factored,
+            rises=tally.rises,
         )
         return tally, _Verdict(is_best, ends_moved, retreats, restarts)
 
@@ -328,7 +339,3 @@ class Newton:
             norm = where(tally.status == RUNNING, running, tally.best_norm)
             show_figures(tally.num_evals, norm, tally.status)
         return state
-
-
-def _rises(a: Evaluation, b: Evaluation) -> Array:
-    return vectors.dot(vectors.subtract(b.x, a.x), vectors.subtract(b.f, a.f)) >= 0

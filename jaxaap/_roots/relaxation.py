@@ -28,6 +28,7 @@ from jaxaap._tracing.stragglers import where_due
 # Equations within this factor of the typical one share its weight.
 _ALIKE = 8.0
 # `Auto` leaves Newton's steps a quarter of the budget, unless it has less than this.
+# On a small system it never takes more.
 _SHORT_RUN = 100
 # A run ends after so many evaluations in vain.
 _SHORT_PATIENCE, _PATIENCE = 20, 100
@@ -69,7 +70,8 @@ def _run(
         budget = jnp.minimum(budget, jnp.maximum(3 * (budget // 4), _SHORT_RUN))
         if vectors.count(start.x) <= equilibrated.FEW:
             # The plain step of a small system is a mere guess, so mix at every step.
-            plan, patience = replace(plan, period=1), _SHORT_PATIENCE
+            plan, patience = replace(plan, trusts_plain_steps=False), _SHORT_PATIENCE
+            budget = jnp.minimum(budget, _SHORT_RUN)
         method = method._following(plan)
 
     step = lambda f: outward(times(relaxation, f))

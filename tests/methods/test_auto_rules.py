@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import fsolve
 
 import jaxaap
-from benchmarks.problems import evaluation_suite
+from benchmarks.problems import classic_systems, evaluation_suite
 from jaxaap._methods.auto import rules, steering
 
 
@@ -85,6 +86,18 @@ FAMILIES = {
     ),
     "cosine": Family(jnp.cos, np.linspace(0, 1.5, 20), 0.739085, 9, "evaluations"),
     "hopf": Family(hopf, uniform(-2, 2, (10, 2)), 0),
+    "doubling": Family(
+        lambda x: 2 * x - 1, np.linspace(2, 9, 10), 1, 60, "evaluations"
+    ),
+    # Plain steps run away, and the residual has a local minimum at 0.82.
+    "dip": Family(
+        lambda x: x + (x**3 - 2 * x + 2), np.linspace(-3, 3, 60), 1.769292, 300
+    ),
+    "tridiagonal": Family(
+        lambda x: x - classic_systems.broyden_tridiagonal(x),
+        uniform(-11, -9, (10, 10)),
+        abs(fsolve(classic_systems.broyden_tridiagonal, -np.ones(10))),
+    ),
     "jacobi": Family(
         jacobi, np.float32(uniform(0, 1, (8, 500))), POINTS * (501 - POINTS) / 2
     ),
@@ -101,6 +114,9 @@ NEEDS = {
     "is_new_peak": "repelling",
     "is_idle": "hopf",
     "has_run_away": "repelling",
+    "blames_map": "doubling",
+    "reverses": "tridiagonal",
+    "trusts_plain_steps": "dip",
     "distrust": "wells",
     "needs_long_pair": "jacobi",
     "is_well": "exponential",
@@ -127,7 +143,7 @@ def solver(name):
 
     def solve(index, x0, *args):
         def switchable(i, rule):
-            neutral = rule.__name__ == "is_well"
+            neutral = rule.__name__ in ("is_well", "trusts_plain_steps")
             return lambda *seen: jnp.where(index == i, neutral, rule(*seen))
 
         with pytest.MonkeyPatch.context() as patch:

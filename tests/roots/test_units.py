@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
+from benchmarks.problems.classic_systems import SYSTEMS
 from jaxaap import Implicit, find_root
 
 positive = lambda c: c.clip(0)
@@ -177,6 +178,32 @@ def test_a_system_with_many_local_minima_is_solved_in_either_sign(size):
             assert solution.success
             assert_allclose(f(solution.value, 1), 0, atol=1e-10)
         assert_allclose(*(solution.num_evals for solution in solutions), rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_flow_passes_a_dip_that_almost_touches_zero():
+    f = lambda x: x + jnp.sin(5 * x) / 2 + jnp.roll(x, 1) / 10 - 1
+    starts = np.random.default_rng(7).uniform(-5, 5, (40, 3))
+    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
+    assert solutions.success.all()
+    assert_allclose(jax.vmap(f)(solutions.value), 0, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_flow_may_end_at_one_of_its_saddles():
+    f = SYSTEMS["watson"][0]
+    starts = 10 + np.random.default_rng(0).normal(size=(10, 2))
+    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
+    assert solutions.success.all()
+    assert_allclose(jax.vmap(f)(solutions.value), 0, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_short_budget_survives_a_first_step_that_is_far_too_long():
+    search = lambda x0: find_root(lambda x: jnp.exp(x) - 3, x0, max_evals=25)
+    solutions = jax.vmap(search)(np.linspace(-3, -2, 5))
+    assert solutions.success.all()
+    assert_allclose(solutions.value, np.log(3), rtol=1e-11)
 
 
 def test_the_edge_of_a_flat_region_is_a_root():

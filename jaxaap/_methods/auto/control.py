@@ -10,6 +10,10 @@ from jax import Array
 # `CLIPPED` if the trust region has cut it short. `RESTART` asks for a new `START`.
 RESTART, START, PLAIN, EXTRAPOLATED, CLIPPED = map(np.int32, range(5))
 
+# The attempts at a fixed point: as usual, with short steps, with no preference for a
+# stable one, and with no trust in plain steps.
+BOLD, CAUTIOUS, INDIFFERENT, DIVERGENT = map(np.int32, range(4))
+
 FIRST_RADIUS = 32
 
 
@@ -33,16 +37,18 @@ class Control(NamedTuple):
     has_overshot: Array
     """Whether the radius has shrunk since the last record."""
     relaxation: Array
-    """The w of a plain step, x + w f."""
+    """The w of a plain step, x + w f. It is negative while the flow is reversed."""
     first_norm: Array
     peak: Array
     record: Array
     num_idle: Array
     """The turns since that record."""
-    num_restarts: Array
+    attempt: Array
+    has_extrapolated: Array
+    """Whether it has kept a point that no single plain step led to."""
 
     @classmethod
-    def start(cls, dtype: jnp.dtype) -> "Control":
+    def start(cls, dtype: jnp.dtype, trusts_plain_steps: bool) -> "Control":
         count, number = jnp.int32, lambda value: jnp.asarray(value, dtype)
         return cls(
             move=count(START),
@@ -59,7 +65,8 @@ class Control(NamedTuple):
             peak=number(0),
             record=number(jnp.finfo(dtype).max),
             num_idle=count(0),
-            num_restarts=count(0),
+            attempt=count(BOLD if trusts_plain_steps else DIVERGENT),
+            has_extrapolated=jnp.array(False),
         )
 
 

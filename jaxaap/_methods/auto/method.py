@@ -14,7 +14,7 @@ from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules, steering
 from jaxaap._methods.auto.control import PLAIN, RESTART, START, Control, Trial
-from jaxaap._methods.auto.planning import PERIOD, Plan, blind_plan
+from jaxaap._methods.auto.planning import Plan, blind_plan
 from jaxaap._methods.auto.proposal import propose
 from jaxaap._methods.base import Budget, Context, Method, settings
 from jaxaap._tracing.scalars import settled, where
@@ -76,9 +76,10 @@ class Auto(Method):
         return 3
 
     def _init(self, x: Vector, error: Vector | None = None) -> Memory:
-        depth = (self._plan or blind_plan(x, self.goal)).depth
-        secants = Secants.empty(x, error or x, depth)
-        return Memory(Control.start(x[0].dtype), secants, None if self._plan else x)
+        plan = self._plan or blind_plan(x, self.goal)
+        control = Control.start(x[0].dtype, plan.trusts_plain_steps)
+        secants = Secants.empty(x, error or x, plan.depth)
+        return Memory(control, secants, None if self._plan else x)
 
     def _is_stuck(self, memory: Memory) -> Array:
         return rules.is_stuck(memory.control)
@@ -110,7 +111,7 @@ class Auto(Method):
         trial = lax.stop_gradient(trial)
         is_sound = arrival.change > noise_level(point, context.eps)
         verdict, is_sound = settled((steering.judge(control, trial), is_sound))
-        control = steering.update(control, trial, verdict)
+        control = steering.update(control, trial, verdict, self.stable)
         secants = secants.admit(context.index + 1, arrival, is_sound)
         if best_point is not None:
             best_point = vectors.select(verdict.is_best, point.x, best_point)
@@ -124,8 +125,7 @@ class Auto(Method):
         correction, unit, mix = propose(
             control, secants, point, context, self.stable is not False
         )
-        period = self._plan.period if self._plan else PERIOD
-        chosen, share = steering.choose(control, mix, self.stable, period)
+        chosen, share = steering.choose(control, mix, self.stable)
         goes_back = (control.move == RESTART) | ~jnp.isfinite(point.residual_norm)
         if context.best_point is not None:  # No residual: see `without_residual`.
             goes_back |= point.residual_norm == 0

@@ -46,7 +46,6 @@ _SHORT_STRIDE, _LONGEST_STRIDE = 4, 8
 _HORIZON = 10
 # With this, no stride is made in a budget below 200.
 _RESERVE = 168
-PERIOD = 2
 
 
 @dataclass(frozen=True)
@@ -57,8 +56,8 @@ class Plan:
     """The evaluations for each pair, while all goes well."""
     horizon: int = 0
     """Open with plain steps, unless they need more than so many."""
-    period: int = PERIOD
-    """The steps from one extrapolation to the next, unless the run is long."""
+    trusts_plain_steps: bool = True
+    """Whether the map is the user's own iteration, and no mere guess at one."""
 
     def stride_within(self, budget: Budget) -> Array:
         """Untested steps leave half of the budget to those that save evaluations."""

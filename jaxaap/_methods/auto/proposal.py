@@ -42,7 +42,8 @@ def propose(
 
     # The mix's step is the residual less the correction, both in plain steps.
     per_speed = 1 / where(speed > 0, unit * speed, 1)
-    per_step = per_speed * vectors.normaliser(control.relaxation)
+    per_step = per_speed * vectors.normaliser(abs(control.relaxation))
+    per_step = where(control.relaxation < 0, -per_step, per_step)
     advance = 1 - per_step * per_speed * products[0]
     length = vectors.safe_sqrt(2 * advance - 1 + per_step * (per_step * products[1]))
     repels = rules.opposes(advance)

@@ -6,12 +6,15 @@ derivatives through the steps exact though the rules are not differentiated.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxaap._blocks.safeguard import GROWTH
 from jaxaap._linalg.vectors import normaliser, power_of_two, ratio
 from jaxaap._methods.auto.control import (
+    BOLD,
     CLIPPED,
+    DIVERGENT,
     EXTRAPOLATED,
     PLAIN,
     Control,
@@ -20,11 +23,13 @@ from jaxaap._methods.auto.control import (
 )
 from jaxaap._tracing.scalars import where
 
-_PROMISING = 0.1
+# Shares of the residual that a mix may leave.
+_PROMISING, _CLEAR = 0.1, 0.3
 # A record is at most this share of the one before.
 RECORD = 0.95
 # The turns without a record before the radius shrinks, strides end, and it restarts.
 _GRACE, _LULL, _PATIENCE = 6, 16, 200
+_RELAXED_PATIENCE = 60
 _RUNAWAY = 1e12
 _DISTRUST = 1e-3
 # The pairs after which a solve counts as a slow one.
@@ -32,6 +37,11 @@ _LONG_RUN = 40
 _LEAST_RELAXATION = 2.0**-100
 # A residual below this, in units of eps * norm(x), may be mere rounding.
 ROUNDING, _FAINT = 8, 256
+
+
+def trusts_plain_steps(control: Control) -> Array:
+    """Steps that run away are no model to fall back on, and would undo each mix."""
+    return control.attempt != DIVERGENT
 
 
 # The trust region
@@ -55,10 +65,13 @@ def _limit(trial: Trial) -> Array:
 def has_left_domain(control: Control, trial: Trial) -> Array:
     """A map on positive numbers may mean nothing elsewhere, and yet be finite there.
 
-    So a mix that turns an entry negative must keep its promise.
+    So a mix that turns an entry negative must keep its promise, and a whole one must
+    make a clear gain.
     """
-    promised = jnp.minimum(control.predicted + _PROMISING, 1) * trial.last_norm
-    return control.turns_negative & (trial.norm >= promised)
+    most = where(control.move == CLIPPED, 1, jnp.full_like(trial.norm, _CLEAR))
+    promised = jnp.minimum(control.predicted + _PROMISING, most) * trial.last_norm
+    has_missed = control.turns_negative & (trial.norm >= promised)
+    return has_missed & trusts_plain_steps(control)
 
 
 def widens(control: Control, trial: Trial) -> Array:
@@ -74,6 +87,7 @@ def overshoots(control: Control, trial: Trial) -> Array:
     leaves plain iteration as the worst case.
     """
     is_vain = (control.num_idle >= _GRACE) & (trial.norm >= RECORD * trial.last_norm)
+    is_vain &= trusts_plain_steps(control)
     return (control.move >= EXTRAPOLATED) & is_vain & (trial.change > trial.last_norm)
 
 
@@ -85,13 +99,25 @@ def shorter_radius(control: Control) -> Array:
 # The relaxation
 
 
-def swings_back(trial: Trial) -> Array:
-    """Growth alone may be the way to a stable point. A swing back is not."""
+def swings_back(control: Control, trial: Trial) -> Array:
+    """Growth alone may be the way to a stable point. A swing back is not.
+
+    Mixing copes with a mild one, unless it has stopped making records.
+    """
     norm, last, change = (normaliser(trial.last_norm) * u for u in trial[:3])
-    # By the law of cosines, the product of the two residuals is below -2 last^2.
-    is_opposed = ~((change - norm) * (change + norm) <= 5 * last * last)
-    least = jnp.maximum(2 * trial.last_norm, ROUNDING * trial.last_noise)
+    swing = where(control.num_idle < _GRACE, 2, jnp.ones_like(norm))
+    # By the law of cosines, the product of the two residuals is below -swing last^2.
+    is_opposed = ~((change - norm) * (change + norm) <= (2 * swing + 1) * last * last)
+    # Beside a far larger residual, rounding hides the sign. Earlier swings tell it.
+    is_hidden = ROUNDING * jnp.finfo(norm.dtype).eps * norm > last
+    is_opposed |= is_hidden & (control.relaxation < 1)
+    least = jnp.maximum(trial.last_norm, ROUNDING * trial.last_noise)
     return is_opposed & (trial.norm > least)
+
+
+def is_wild(control: Control, trial: Trial) -> Array:
+    """Where plain steps lead to no stable point, they may grow no more than a mix."""
+    return has_grown(trial) & ~trusts_plain_steps(control)
 
 
 def cancelling_share(trial: Trial) -> Array:
@@ -103,11 +129,11 @@ def cancelling_share(trial: Trial) -> Array:
 
 def is_timid(control: Control, trial: Trial) -> Array:
     """Whether a relaxed step has hardly changed the residual."""
-    return (control.relaxation < 1) & (16 * trial.change < trial.norm)
+    return (abs(control.relaxation) < 1) & (16 * trial.change < trial.norm)
 
 
 def is_stuck(control: Control) -> Array:
-    return control.relaxation < _LEAST_RELAXATION
+    return abs(control.relaxation) < _LEAST_RELAXATION
 
 
 # Restarts
@@ -124,11 +150,23 @@ def has_arrived(control: Control, trial: Trial) -> Array:
 
 
 def is_idle(control: Control) -> Array:
-    return control.num_idle > _PATIENCE
+    """Plain steps earn a long wait only if they need no relaxing."""
+    is_whole = control.relaxation == 1
+    return control.num_idle > where(is_whole, np.int32(_PATIENCE), _RELAXED_PATIENCE)
 
 
 def has_run_away(control: Control) -> Array:
     return control.peak * (1 / _RUNAWAY) > control.first_norm
+
+
+def blames_map(control: Control) -> Array:
+    """Whether all steps were plain, tested and whole, so caution would repeat them."""
+    return ~control.has_extrapolated & (control.relaxation == 1)
+
+
+def reverses(attempt: Array) -> Array:
+    """What repels plain steps attracts reversed ones, past any dip of the residual."""
+    return attempt == DIVERGENT
 
 
 # Choosing the next move
@@ -152,8 +190,9 @@ def is_well(control: Control) -> Array:
     has_stepped = (control.move > PLAIN) | (
         (control.move == PLAIN) & (control.num_steps > 0)
     )
-    is_calm = (control.relaxation == 1) & (control.num_restarts == 0)
-    return has_stepped & is_calm & (control.num_idle < _LULL) & ~control.turns_negative
+    is_calm = (control.relaxation == 1) & (control.attempt == BOLD)
+    is_calm &= (control.num_idle < _LULL) & (control.miss < 0.5)
+    return has_stepped & is_calm & ~control.turns_negative
 
 
 def is_long_run(mix: Mix) -> Array:

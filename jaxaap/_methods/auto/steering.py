@@ -10,9 +10,13 @@ from jax import Array
 from jaxaap._linalg.vectors import power_of_two, ratio, select
 from jaxaap._methods.auto import rules
 from jaxaap._methods.auto.control import (
+    BOLD,
+    CAUTIOUS,
     CLIPPED,
+    DIVERGENT,
     EXTRAPOLATED,
     FIRST_RADIUS,
+    INDIFFERENT,
     PLAIN,
     RESTART,
     START,
@@ -24,21 +28,30 @@ from jaxaap._methods.auto.control import (
 from jaxaap._tracing.scalars import where
 
 _CAUTIOUS_RADIUS = 2
+# The steps from one extrapolation to the next, unless the run is long.
+_PERIOD = 2
 
 
-def _restarted(control: Control) -> Control:
-    """Try again: with short steps, then with no preference, and then relaxed."""
-    count, radius = control.num_restarts, jnp.full_like(control.peak, FIRST_RADIUS)
-    relaxation = where(count >= 2, control.relaxation / 4, control.relaxation)
-    # Plain steps that have run away twice would spoil the next try too.
-    is_wild = (count >= 1) & rules.has_run_away(control)
+def _restarted(control: Control, stable: bool | None) -> Control:
+    """Begin the next attempt. The last ones repeat, each more relaxed."""
+    has_run_away, failed = rules.has_run_away(control), control.attempt
+    failed = where(rules.blames_map(control), jnp.maximum(failed, CAUTIOUS), failed)
+    diverges = has_run_away & (failed > BOLD)
+    attempt = jnp.maximum(jnp.minimum(failed + 1, INDIFFERENT), failed)
+    attempt = where(diverges, DIVERGENT, attempt)
+    relaxation = control.relaxation
+    relaxation = where(failed > CAUTIOUS, relaxation / 4, relaxation)
+    relaxation = where(diverges, control.relaxation / 16, relaxation)
+    if not stable:
+        relaxation = where(rules.reverses(attempt), -relaxation, relaxation)
+    radius = jnp.full_like(relaxation, FIRST_RADIUS)
     return control._replace(
-        trust_radius=where(count == 0, _CAUTIOUS_RADIUS, radius),
+        trust_radius=where(attempt == CAUTIOUS, _CAUTIOUS_RADIUS, radius),
         has_overshot=jnp.array(False),
-        relaxation=where(is_wild, control.relaxation / 16, relaxation),
-        num_steps=jnp.zeros_like(count),
-        num_idle=jnp.zeros_like(count),
-        num_restarts=count + 1,
+        relaxation=relaxation,
+        num_steps=jnp.zeros_like(attempt),
+        num_idle=jnp.zeros_like(attempt),
+        attempt=attempt,
     )
 
 
@@ -50,7 +63,9 @@ def judge(control: Control, trial: Trial) -> Verdict:
     is_bad = (control.move >= EXTRAPOLATED) & (
         is_bad | rules.has_left_domain(control, trial)
     )
-    is_bad_plain_step = is_plain & (rules.swings_back(trial) | ~is_finite)
+    is_bad_plain_step = rules.swings_back(control, trial)
+    is_bad_plain_step |= rules.is_wild(control, trial)
+    is_bad_plain_step = is_plain & (is_bad_plain_step | ~is_finite)
     lengthens = is_plain & rules.is_timid(control, trial)
     is_kept = is_finite & ~is_bad & ~is_bad_plain_step
     is_record = norm < rules.RECORD * control.record
@@ -75,24 +90,28 @@ def judge(control: Control, trial: Trial) -> Verdict:
     )
 
 
-@jax.jit
-def update(control: Control, trial: Trial, verdict: Verdict) -> Control:
+@jax.jit(static_argnames="stable")
+def update(
+    control: Control, trial: Trial, verdict: Verdict, stable: bool | None
+) -> Control:
     radius = where(verdict.widens, 4 * control.trust_radius, control.trust_radius)
     radius = where(verdict.overshoots, jnp.maximum(control.trust_radius / 2, 1), radius)
     relaxation = control.relaxation
-    relaxation = where(verdict.lengthens, jnp.minimum(4 * relaxation, 1), relaxation)
+    relaxation = where(verdict.lengthens, jnp.clip(4 * relaxation, -1, 1), relaxation)
     shorter = rules.cancelling_share(trial) * control.relaxation
     miss = ratio(trial.norm, trial.last_norm) - control.predicted
     miss = where(miss > 0, jnp.minimum(miss, 1), 0)
     level = jnp.maximum(trial.norm, rules.ROUNDING * trial.noise)
     is_first = (control.move == START) | (control.first_norm == 0)
     starts_anew = verdict.is_rejected | (control.move == START)
+    is_bold = (control.move > PLAIN) | (trial.stride > 1)
     steps = control.length + trial.stride - 1
     control = control._replace(
         move=where(verdict.goes_back, RESTART, control.move),
         length=steps * ratio(trial.last_norm, trial.change),
         num_steps=where(starts_anew, 0, control.num_steps + trial.stride.astype("i4")),
         miss=where(control.predicted < 1, miss, control.miss),
+        has_extrapolated=control.has_extrapolated | (is_bold & ~verdict.is_rejected),
         has_helped=(control.move == PLAIN) | (trial.norm < trial.last_norm),
         trust_radius=where(
             verdict.is_bad_extrapolation, rules.shorter_radius(control), radius
@@ -106,12 +125,12 @@ def update(control: Control, trial: Trial, verdict: Verdict) -> Control:
             verdict.is_record | verdict.has_arrived, 0, control.num_idle + 1
         ),
     )
-    return select(verdict.is_lost, _restarted(control), control)
+    return select(verdict.is_lost, _restarted(control, stable), control)
 
 
 def _goes_forward(control: Control, mix: Mix, stable: bool | None) -> Array:
     """Follow the residual away from a point that repels, or if there is no pair."""
-    prefers_stable = control.num_restarts < 2 if stable is None else stable
+    prefers_stable = control.attempt < INDIFFERENT if stable is None else stable
     repels = prefers_stable & mix.repels
     return mix.is_resolved & (repels | rules.is_steady(mix))
 
@@ -120,13 +139,12 @@ def _goes_forward(control: Control, mix: Mix, stable: bool | None) -> Array:
 CHOICES = ("move", "length", "predicted", "num_steps", "turns_negative")
 
 
-@jax.jit(static_argnames=("stable", "period"))
-def choose(
-    control: Control, mix: Mix, stable: bool | None, period: int
-) -> tuple[Control, Array]:
+@jax.jit(static_argnames="stable")
+def choose(control: Control, mix: Mix, stable: bool | None) -> tuple[Control, Array]:
     """Set the next move. Also return the share of the mix in it, which may be zero."""
-    is_due = control.num_steps >= where(rules.is_long_run(mix), period + 1, period)
-    is_due |= (control.num_steps > 0) & rules.is_promising(control, mix)
+    is_due = control.num_steps >= where(rules.is_long_run(mix), _PERIOD + 1, _PERIOD)
+    is_urgent = rules.is_promising(control, mix) | ~rules.trusts_plain_steps(control)
+    is_due |= (control.num_steps > 0) & is_urgent
     is_forward = is_due & _goes_forward(control, mix, stable)
     mixes = is_due & ~is_forward & (mix.left < 1)
     time_scale = where(control.length > 1, control.length, 1)
@@ -134,8 +152,10 @@ def choose(
     share = where(wanted > radius, power_of_two(ratio(radius, wanted)), 1)
     steps = where(is_forward, power_of_two(jnp.minimum(wanted, radius)), 1)
     share, kind = where(mixes, share, 0), where(wanted > radius, CLIPPED, EXTRAPOLATED)
+    # A forward step of length one is a plain step, and is judged as one.
+    leaps = is_forward & ((steps > 1) | (wanted > radius))
     return control._replace(
-        move=where(mixes | is_forward, kind, PLAIN),
+        move=where(mixes | leaps, kind, PLAIN),
         length=where(mixes, share * mix.length, steps),
         predicted=where(mixes, 1 - share * (1 - mix.left), 1),
         num_steps=where(is_due, 0, control.num_steps),
