@@ -25,8 +25,8 @@ DAMPED, FLOW, COUNTERFLOW, WHOLE, SECANT, RIDGED, REFINING = map(np.int32, range
 # The steps that may pass before the residual halves.
 _PATIENCE = {
     DAMPED: 8,
-    FLOW: 20,
-    COUNTERFLOW: 20,
+    FLOW: 30,
+    COUNTERFLOW: 30,
     WHOLE: 40,
     SECANT: 8,
     RIDGED: 40,
