@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxaap._blocks.sweep import Point
@@ -17,9 +16,12 @@ from jaxaap._linalg.elimination import solve_definite
 from jaxaap._linalg.vectors import Stack, Vector
 from jaxaap._tracing import barriers
 from jaxaap._tracing.scalars import together, where
+from jaxaap._tracing.slices import overwrite
 
 # The rounding in a matrix of cosines, in units of eps.
 _RIDGE = 8
+# A ridge that keeps a dropped pair out of the fit.
+_EXCLUDING = 2.0**80
 # In a deeper window, it pays to skip the slots that are still empty.
 _SHALLOW = 12
 
@@ -94,11 +96,11 @@ class Secants(NamedTuple):
         """Enter the newest of `count` pairs, if it `is_sound`."""
         is_newest = self.ages(count) == 0
         finite = lambda u: jnp.where(jnp.isfinite(u), u, 0)
-        row = finite(arrival.cosines)
-        cosines = jnp.where(is_newest[:, None], row[None], self.cosines)
+        row, slot = finite(arrival.cosines), rings.newest(len(is_newest), count)
+        cosines = overwrite(0, self.cosines, row[None], slot)
         return self._replace(
             scales=arrival.scales,
-            cosines=jnp.where(is_newest[None], row[:, None], cosines),
+            cosines=overwrite(1, cosines, row[:, None], slot),
             overlaps=finite(arrival.overlaps),
         ).forget(is_newest & ~is_sound)
 
@@ -114,15 +116,13 @@ class Secants(NamedTuple):
 
         Also return the share of its square that they cancel.
         """
-        is_live = self.scales > 0
-        identity = np.eye(len(is_live), dtype=self.scales.dtype)
-        ridge += _RIDGE * jnp.finfo(identity.dtype).eps
-        matrix = jnp.where(is_live[:, None] & is_live[None], self.cosines, identity)
         rhs = self.overlaps
+        ridge += _RIDGE * jnp.finfo(rhs.dtype).eps
+        ridge = jnp.where(self.scales > 0, ridge, _EXCLUDING)
         filled = count if len(rhs) > _SHALLOW else None
-        solution = solve_definite(matrix + identity * ridge[None], rhs, filled)
+        solution = solve_definite(self.cosines, ridge, rhs, filled)
         [explained] = vectors.combine(solution, [rhs])
-        return solution * self.scales, explained
+        return solution * self.scales, barriers.stored(explained)
 
     def newest(self, count: Array) -> tuple[Vector, Vector, Array, Array]:
         """Return the last pair's two differences, its scale and its overlap."""

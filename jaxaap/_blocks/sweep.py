@@ -13,6 +13,7 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.barriers import threaded
 from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.closures import repeat
+from jaxaap._tracing.scalars import together, where
 
 # The map on vectors. Its second result is whatever the driver wants kept.
 Map = Callable[[Vector], tuple[Vector, Any]]
@@ -60,7 +61,8 @@ def measure(
     else:
         guesses = (near.residual_norm, near.size + near.residual_norm)
         norm, size = vectors.norms((residual, finite), guesses)
-    return Point(x, gx, jnp.where(jnp.isfinite(size), norm, jnp.nan), size, error)
+    norm, size = together((where(jnp.isfinite(size), norm, jnp.nan), size))
+    return Point(x, gx, norm, size, error)
 
 
 def with_zero_weights(x: Vector, gx: Vector) -> Vector:

@@ -153,7 +153,6 @@ def _fit(gram: Array, rhs: Array, scales: Array, ridge: Array) -> tuple[Array, A
     scales, ridge = barriers.stored((scales, ridge))
     factors = jnp.outer(scales, scales)
     matrix = jnp.where(factors > 0, gram, 0) * factors
-    matrix += np.eye(len(rhs), dtype=rhs.dtype) * ridge[None]
     rhs = jnp.where(scales > 0, rhs, 0) * scales
-    solution = solve_definite(matrix, rhs)
+    solution = solve_definite(matrix, ridge, rhs)
     return solution * scales, (solution * rhs).sum()

@@ -13,25 +13,28 @@ from jaxaap._tracing.barriers import stored
 _FEW = 8
 
 
-def solve_definite(matrix: Array, rhs: Array, count: Array | None = None) -> Array:
-    """Solve a system whose diagonal is near one; a pivot below eps gives a zero.
+def solve_definite(
+    matrix: Array, ridge: Array, rhs: Array, count: Array | None = None
+) -> Array:
+    """Solve (matrix + diag(ridge)) x = rhs, where the matrix has a diagonal near one.
 
-    With a `count`, all but the last so many rows are those of the identity.
+    A pivot below eps gives a zero. With a `count`, all but the last so many rows of the
+    matrix and of `rhs` are zero.
     """
     first = np.int32(0) if count is None else jnp.maximum(len(rhs) - count, 0)
-
-    def solve(_: Any, rhs: Array) -> Array:
-        return _eliminate(jnp.concatenate([matrix, rhs[:, None]], axis=1), first)
-
-    multiply = lambda x: (matrix * x[None]).sum(1)
+    solve = lambda _, rhs: _eliminate((matrix, ridge, rhs), first)
+    multiply = lambda x: (matrix * x[None]).sum(1) + ridge * x
     return lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
 
 
 @jax.custom_batching.custom_vmap
-def _eliminate(system: Array, first: Any) -> Array:
-    """Run Gauss-Jordan elimination on [matrix, rhs], which has its batch axes last."""
-    size = len(system)
-    positions = np.arange(size, dtype=np.int32).reshape(size, *[1] * (system.ndim - 1))
+def _eliminate(parts: tuple[Array, Array, Array], first: Any) -> Array:
+    """Run Gauss-Jordan elimination on arrays that have their batch axes last."""
+    matrix, ridge, rhs = parts
+    size = len(rhs)
+    positions = np.arange(size, dtype=np.int32).reshape(size, *[1] * rhs.ndim)
+    matrix += jnp.where(positions == positions.swapaxes(0, 1), ridge[None], 0)
+    system = jnp.concatenate([matrix, rhs[:, None]], axis=1)
 
     def clear_column(j: Array, system: Array) -> Array:
         row, column = at(system, j), at(system, j, axis=1)
@@ -47,10 +50,11 @@ def _eliminate(system: Array, first: Any) -> Array:
 
 
 @_eliminate.def_vmap
-def _batch_last(
-    size: int, is_batched: Any, system: Array, first: Array
-) -> tuple[Array, bool]:
+def _batch_last(size: int, is_batched: Any, parts: Any, first: Array) -> Any:
     # Rows are too short for vector instructions, but the batch is not.
-    system = system if is_batched[0] else lax.broadcast(system, [size])
+    parts = tuple(
+        jnp.moveaxis(u if has_axis else lax.broadcast(u, [size]), 0, -1)
+        for u, has_axis in zip(parts, is_batched[0], strict=True)
+    )
     first = jnp.zeros((), first.dtype) if is_batched[1] else first
-    return jnp.moveaxis(_eliminate(jnp.moveaxis(system, 0, -1), first), -1, 0), True
+    return jnp.moveaxis(_eliminate(parts, first), -1, 0), True

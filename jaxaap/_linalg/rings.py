@@ -10,18 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxaap._linalg.vectors import Stack
+from jaxaap._tracing.slices import overwrite
 
 
 def push(ring: Stack, count: Array, rows: Stack) -> Stack:
     """Write `rows`, newest first."""
     size = len(ring[0])
     start = size - len(rows[0]) - _position(count, size)
-    return [
-        lax.dynamic_update_slice_in_dim(
-            old, new, start, axis=0, allow_negative_indices=False
-        )
-        for old, new in zip(ring, rows, strict=True)
-    ]
+    return [overwrite(0, *pair, start) for pair in zip(ring, rows, strict=True)]
 
 
 def ages(size: int, count: Array) -> Array:

@@ -200,7 +200,7 @@ def norm(a: Vector, guess: Array | None = None) -> Array:
     """
     if guess is None:
         guess = reduce(jnp.maximum, (jnp.abs(u).max() for u in a))
-    return norms([a], [guess])[0]
+    return together(norms([a], [guess]))[0]
 
 
 def mean_of(norm: Array, like: Vector) -> Array:
@@ -219,4 +219,4 @@ def norms(vectors: Sequence[Vector], guesses: Sequence[Array]) -> list[Array]:
     """Return each vector's `norm`, with its guess."""
     units = together(list(map(normaliser, guesses)))
     roots = map(safe_sqrt, dots([(a, a) for a in map(magnified, vectors, units)]))
-    return together([root / unit for root, unit in zip(roots, units, strict=True)])
+    return [root / unit for root, unit in zip(roots, units, strict=True)]

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +10,7 @@ from jax import Array, lax
 from jaxaap._tracing.barriers import stored
 from jaxaap._tracing.meshes import may_be_sharded, typed_mesh
 
-_TINY, _SHORT = 16, 128
+_TRIVIAL, _TINY, _SHORT = 3, 16, 128
 
 
 def sums(leaves: Sequence[Array]) -> list[Array]:
@@ -22,10 +20,11 @@ def sums(leaves: Sequence[Array]) -> list[Array]:
         return [leaf.sum() for leaf in leaves]
     if size <= _TINY:
         # Under `vmap`, a reduction over a short axis is slow.
-        return [reduce(lax.add, jnp.unstack(leaf.ravel())) for leaf in leaves]
+        totals = [reduce(lax.add, jnp.unstack(leaf.ravel())) for leaf in leaves]
+        return stored(totals) if size > _TRIVIAL else totals
     if len(leaves) == 1 or typed_mesh(leaves):
         return [leaf.sum() for leaf in leaves]
-    return _joint_sums(list(leaves))
+    return _joint_sums(leaves)
 
 
 def stored_if_long(leaf: Array) -> Array:
@@ -33,14 +32,10 @@ def stored_if_long(leaf: Array) -> Array:
     return leaf if isinstance(leaf.size, int) and leaf.size <= _SHORT else stored(leaf)
 
 
-@jax.custom_jvp
-def _joint_sums(leaves: list[Array]) -> list[Array]:
-    """This is one kernel, and each plain sum is three. But it adds entry by entry."""
-    zeros = [np.zeros((), leaf.dtype) for leaf in leaves]
-    pairwise = lambda a, b: list(map(lax.add, a, b))
-    return lax.reduce(leaves, zeros, pairwise, tuple(range(leaves[0].ndim)))
-
-
-@_joint_sums.defjvp
-def _(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-    return _joint_sums(*primals), [leaf.sum() for leaf in tangents[0]]
+def _joint_sums(leaves: Sequence[Array]) -> list[Array]:
+    """Each plain sum is three kernels, and a joint reduction adds entry by entry."""
+    rows = lax.concatenate([leaf.reshape(1, -1) for leaf in leaves], 0)
+    # A vector of ones would take a kernel to fill. This one stays a constant.
+    signs = np.resize(np.array([1, -1], rows.dtype), leaves[0].size)
+    totals = lax.dot(rows * signs[None], signs, precision=lax.Precision.HIGHEST)
+    return list(jnp.unstack(totals))

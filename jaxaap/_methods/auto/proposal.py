@@ -10,7 +10,7 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules
 from jaxaap._methods.auto.control import PLAIN, Control, Mix
 from jaxaap._methods.base import Context
-from jaxaap._tracing.scalars import where
+from jaxaap._tracing.scalars import settled, where
 
 
 def propose(
@@ -29,6 +29,10 @@ def propose(
     direction = vectors.change(point.gx, point.x)
     speed = norm if point.error is None else vectors.norm(direction)
     unit = vectors.normaliser(speed)
+    per_speed = 1 / where(speed > 0, unit * speed, 1)
+    per_step = per_speed * vectors.normaliser(abs(control.relaxation))
+    per_step = where(control.relaxation < 0, -per_step, per_step)
+    unit, per_speed, per_step = settled((unit, per_speed, per_step))
     correction = secants.combine(weights * (unit * norm))
 
     direction = vectors.magnified(direction, unit)
@@ -41,9 +45,6 @@ def propose(
     *products, crossings = vectors.totals(lax.stop_gradient(terms))
 
     # The mix's step is the residual less the correction, both in plain steps.
-    per_speed = 1 / where(speed > 0, unit * speed, 1)
-    per_step = per_speed * vectors.normaliser(abs(control.relaxation))
-    per_step = where(control.relaxation < 0, -per_step, per_step)
     advance = 1 - per_step * per_speed * products[0]
     length = vectors.safe_sqrt(2 * advance - 1 + per_step * (per_step * products[1]))
     repels = rules.opposes(advance)
