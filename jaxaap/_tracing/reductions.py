@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxaap._tracing.barriers import stored
 from jaxaap._tracing.meshes import may_be_sharded, typed_mesh
 
-_TRIVIAL, _TINY, _SHORT = 3, 16, 128
+_TINY, _FEW, _SHORT = 3, 16, 128
 
 
 def sums(leaves: Sequence[Array]) -> list[Array]:
@@ -18,10 +18,9 @@ def sums(leaves: Sequence[Array]) -> list[Array]:
     size = leaves[0].size
     if not isinstance(size, int) or size > _SHORT or may_be_sharded(leaves):
         return [leaf.sum() for leaf in leaves]
-    if size <= _TINY:
+    if size <= _TINY or (size <= _FEW and len(leaves) == 1):
         # Under `vmap`, a reduction over a short axis is slow.
-        totals = [reduce(lax.add, jnp.unstack(leaf.ravel())) for leaf in leaves]
-        return stored(totals) if size > _TRIVIAL else totals
+        return [reduce(lax.add, jnp.unstack(leaf.ravel())) for leaf in leaves]
     if len(leaves) == 1 or typed_mesh(leaves):
         return [leaf.sum() for leaf in leaves]
     return _joint_sums(leaves)

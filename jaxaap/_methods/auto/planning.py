@@ -34,6 +34,8 @@ _TURN = (500.0, 12.0)
 
 # A map is costly if a turn is below the first share of it, and dwarfs it at the second.
 _COSTLY, _DWARFED = 0.3, 0.1
+# Above this share, two steps for each pair save more time than they lose.
+_STRIDDEN = 0.5
 # Plain steps go first if a turn is above this share, which pays for compiling them.
 _LIGHT = 1.4
 # The pairs kept for each kind of map: on a small state, and on a large one.
@@ -41,9 +43,9 @@ _DEPTHS = {"cheap": (12, 6), "costly": (12, 12), "dwarfs": (24, 12), "any": (64,
 _LARGE = 2**14
 # Up to so many unknowns the window spans the space, and so solves any linear map.
 _FEW = 24
-_SHORT_STRIDE, _LONGEST_STRIDE = 4, 8
-# Mixing costs about as much as so many strides, even on an easy map.
-_HORIZON = 10
+_SHORT_STRIDE, _LONGEST_STRIDE = 4, 16
+# Mixing costs about as much as so many turns, even on an easy map.
+_HORIZON, _SHORT_HORIZON = 10, 20
 # With this, no stride is made in a budget below 200.
 _RESERVE = 168
 
@@ -85,18 +87,21 @@ def plan_solve(x: Vector, goal: str, work: Counter[str]) -> Plan:
         return Plan(max(fitting("dwarfs" if share < _DWARFED else "costly"), spanning))
 
     stride = _stride(share)
-    horizon = _HORIZON * max(stride, 2) if share > _LIGHT else 0
+    horizon = _HORIZON * min(max(share, 2), _LONGEST_STRIDE)
     # A few pairs that span the space converge in a few turns, whatever the stride.
     if unknowns <= 3:
-        stride, horizon = min(stride, _SHORT_STRIDE), horizon // 4
+        stride, horizon = min(stride, _SHORT_STRIDE), min(horizon / 4, _SHORT_HORIZON)
+    horizon = int(horizon) if share > _LIGHT else 0
     return Plan(max(spanning, fitting("cheap")), stride, horizon)
 
 
 def _stride(share: float) -> int:
-    """Return the plain steps that cost as much as a turn's own work, or rather fewer.
+    """Return the plain steps that cost as much as a turn's own work, or rather more.
 
-    With k steps for each pair, a slow map needs about sqrt(k) times the evaluations,
-    so the time is least where the two costs are equal. An even k also puts eigenvalues
-    near -1 on those near 1.
+    With k steps for each pair, a slow map needs at most about sqrt(k) times the
+    evaluations, so the time is least where the two costs are equal. An even k also puts
+    eigenvalues near -1 on those near 1.
     """
-    return 2 ** int(math.log2(min(max(share, 1), _LONGEST_STRIDE)))
+    if share < _STRIDDEN:
+        return 1
+    return 2 ** math.ceil(math.log2(min(max(share, 2), _LONGEST_STRIDE)))

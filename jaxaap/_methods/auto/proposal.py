@@ -1,5 +1,7 @@
 """The mix that `Auto` could take, measured for the rules that decide on it."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,7 +12,12 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules
 from jaxaap._methods.auto.control import PLAIN, Control, Mix
 from jaxaap._methods.base import Context
+from jaxaap._tracing.meshes import may_be_sharded
 from jaxaap._tracing.scalars import settled, where
+from jaxaap._tracing.stragglers import if_any
+
+# From so many unknowns on, a sum costs more than asking whether it is needed.
+_LONG = 256
 
 
 def propose(
@@ -37,28 +44,35 @@ def propose(
 
     direction = vectors.magnified(direction, unit)
     pairs = [(correction, direction), (correction, correction)]
-    if seeks_saddle := may_prefer and point.error is None:
-        image, change, scale, cosine = secants.newest(count)
-        pairs += [(correction, change), (image, change), (image, direction)]
-    terms = [list(map(lax.mul, *pair)) for pair in pairs]
+    terms = [vectors.times(*pair) for pair in pairs]
     terms.append(_crossings(vectors.scale(point.gx, unit), correction))
-    *products, crossings = vectors.totals(lax.stop_gradient(terms))
+    # After a mix, the pair is a chord that may show a saddle where there is none.
+    is_tangent = control.move == PLAIN
+
+    def saddle_terms() -> list[Vector]:
+        image, change, *_ = secants.newest(count)
+        pairs = (correction, change), (image, change), (image, direction)
+        return [vectors.times(*pair) for pair in pairs]
+
+    seeks_saddle = may_prefer and point.error is None
+    sums = _totals(terms, saddle_terms if seeks_saddle else None, is_tangent)
+    along, square, crossings, *products = sums
 
     # The mix's step is the residual less the correction, both in plain steps.
-    advance = 1 - per_step * per_speed * products[0]
-    length = vectors.safe_sqrt(2 * advance - 1 + per_step * (per_step * products[1]))
+    advance = 1 - per_step * per_speed * along
+    length = vectors.safe_sqrt(2 * advance - 1 + per_step * (per_step * square))
     repels = rules.opposes(advance)
     if seeks_saddle:
-        # After a mix, the pair is a chord that may show a saddle where there is none.
+        *_, scale, cosine = secants.newest(count)
         repels |= (
             (scale > 0)
-            & (control.move == PLAIN)
+            & is_tangent
             & rules.sees_saddle(
-                (advance, cosine - per_step * scale * products[2]),
+                (advance, cosine - per_step * scale * products[0]),
                 (
                     # The move is its change of the image, less w times the residual's.
-                    scale * per_speed * products[4] - control.relaxation * cosine,
-                    scale * scale * products[3] - control.relaxation,
+                    scale * per_speed * products[2] - control.relaxation * cosine,
+                    scale * scale * products[1] - control.relaxation,
                 ),
             )
         )
@@ -72,6 +86,21 @@ def propose(
         num_pairs=count,
     )
     return correction, unit, lax.stop_gradient(mix)
+
+
+def _totals(
+    terms: list[Vector], more: Callable[[], list[Vector]] | None, is_needed: Array
+) -> list[Array]:
+    """Sum the terms, and three `more`, which may be skipped unless it `is_needed`."""
+    totals = lambda terms: vectors.totals(lax.stop_gradient(terms))
+    if more is None:
+        return totals(terms)
+    # Short sums share a kernel, and sharded ones a collective.
+    if vectors.count(terms[0]) < _LONG or may_be_sharded(terms):
+        return totals(terms + more())
+    sums = totals(terms)
+    zeros = [jnp.zeros_like(sums[0])] * 3
+    return sums + if_any(lambda _: totals(more()), zeros, is_needed)
 
 
 def _crossings(image: Vector, correction: Vector) -> Vector:
