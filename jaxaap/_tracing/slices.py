@@ -28,7 +28,8 @@ def overwrite(axis: int, array: Array, part: Array, start: Array) -> Array:
 
 @overwrite.defjvp
 def _(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return overwrite(axis, *primals), _write(axis, *tangents[:2], primals[2])
+    (array, part, _), start = tangents, primals[2]
+    return overwrite(axis, *primals), _write(axis, array, part, start)
 
 
 def _write(axis: int, array: Array, part: Array, start: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxaap._tracing.scalars import where
 State = TypeVar("State")
 
 # A batch is taken in this many groups at most, of at least so many members.
-_GROUPS, _FEWEST = 8, 128
+_GROUPS, _FEWEST = 16, 128
 
 
 def for_stragglers(
