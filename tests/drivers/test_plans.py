@@ -42,6 +42,13 @@ def test_only_a_map_that_is_seen_to_be_cheap_gets_strides_and_an_opening():
         assert (plan.stride, plan.horizon) == (1, 0)
 
 
+def test_a_state_of_many_leaves_gets_no_opening_to_compile():
+    x = [np.zeros(N)] * 60
+    work = count_operations(jax.make_jaxpr(lambda x: [u / 2 for u in x])(x).jaxpr)
+    assert plan_solve(x, "time", work).horizon == 0
+    assert plan_solve([np.concatenate(x)], "time", work).horizon > 0
+
+
 @cache
 def solver(goal, is_batched=False):
     def solve(rates, max_evals):

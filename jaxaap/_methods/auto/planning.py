@@ -38,6 +38,8 @@ _COSTLY, _DWARFED = 0.3, 0.1
 _STRIDDEN = 0.5
 # Plain steps go first if a turn is above this share, which pays for compiling them.
 _LIGHT = 1.4
+# Nothing does with so many leaves, since each is a kernel in every copy of the map.
+_LEAFY = 32
 # The pairs kept for each kind of map: on a small state, and on a large one.
 _DEPTHS = {"cheap": (12, 6), "costly": (12, 12), "dwarfs": (24, 12), "any": (64, 40)}
 _LARGE = 2**14
@@ -91,7 +93,7 @@ def plan_solve(x: Vector, goal: str, work: Counter[str]) -> Plan:
     # A few pairs that span the space converge in a few turns, whatever the stride.
     if unknowns <= 3:
         stride, horizon = min(stride, _SHORT_STRIDE), min(horizon / 4, _SHORT_HORIZON)
-    horizon = int(horizon) if share > _LIGHT else 0
+    horizon = int(horizon) if share > _LIGHT and len(x) < _LEAFY else 0
     return Plan(max(spanning, fitting("cheap")), stride, horizon)
 
 
