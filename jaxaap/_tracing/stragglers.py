@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 
 from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.closures import hoist_closure
+from jaxaap._tracing.closures import hoist_closure, is_jit_disabled
 from jaxaap._tracing.meshes import (
     is_self_contained,
     may_be_sharded,
@@ -37,7 +37,7 @@ def for_stragglers(
     run = lambda given, state: pure(given[0], (given[1], state))
     given = (constants, inputs)
     jaxpr = jax.make_jaxpr(run)(given, state).jaxpr
-    if jaxpr.effects:  # `vmap` refuses a `cond` that holds an `io_callback`.
+    if jaxpr.effects:  # See `if_any`, whose loop would only add weight here.
         return run(given, state)
     if not _may_have_own_rule(jaxpr, (given, state)) or typed_mesh((given, state)):
         # The constants may vary over devices that nevertheless share the state.
@@ -65,8 +65,13 @@ def for_stragglers(
 def if_any(function: Callable[[State], State], state: State, is_needed: Array) -> State:
     """Apply `function` to a whole batch if any member needs it, and else to none."""
     state = varying_like(state, (state, is_needed))
-    run = lambda state: varying_like(function(state), state)
-    return lax.cond(batch_max(is_needed), run, lambda state: state, state)
+    run = jax.jit(lambda state: varying_like(function(state), state), inline=True)
+    is_needed = batch_max(is_needed)
+    if is_jit_disabled() or not run.trace(state).jaxpr.effects:
+        return lax.cond(is_needed, run, lambda state: state, state)
+    # `vmap` refuses an `io_callback` in a `cond`, but not in a loop of one turn.
+    turn = lambda carry: (carry[0] & False, run(carry[1]))
+    return lax.while_loop(lambda carry: carry[0], turn, (is_needed, state))[1]
 
 
 def where_due(is_due: Array, make: Callable[[], State], otherwise: State) -> State:

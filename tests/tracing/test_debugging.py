@@ -93,3 +93,31 @@ def test_a_batch_may_call_the_host(method):
         return jaxaap.solve(g, 0.0, (), method).value
 
     assert_allclose(jax.vmap(run)(jnp.array([1.0, 2.0])), [2, 4])
+
+
+def through_host(x):
+    return io_callback(lambda x: x, jax.typeof(x), x)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda b: jaxaap.find_root(lambda x: through_host(x) - 2 * b, 0.0),
+        lambda b: jaxaap.find_root(lambda x: through_host(x) - 2 * b, np.zeros(3)),
+        lambda b: jaxaap.find_root(lambda x: through_host(x) - 2 * b, 0.0, (), PICARD),
+        lambda b: jaxaap.find_root(
+            lambda x: through_host(x) - 2 * b, 0.0, bracket=(-1.0, 9.0)
+        ),
+        lambda b: jaxaap.solve(
+            lambda x: 0.99 * x + 0.02 * b,
+            0.0,
+            objective=lambda x: through_host((x - 2 * b) ** 2),
+        ),
+    ],
+    ids=["scalar", "system", "named method", "bracket", "objective"],
+)
+@pytest.mark.slow
+def test_a_batch_may_call_the_host_in_work_that_is_often_skipped(run):
+    solution = jax.vmap(run)(jnp.array([1.0, 2.0]))
+    assert solution.success.all()
+    assert_allclose(solution.value.T / np.array([2, 4]), 1, rtol=1e-6)

@@ -18,6 +18,7 @@ from jaxaap._methods.auto.planning import Plan, blind_plan
 from jaxaap._methods.auto.proposal import propose
 from jaxaap._methods.base import Budget, Context, Method, settings
 from jaxaap._tracing.scalars import settled, where
+from jaxaap._tracing.stragglers import where_due
 
 _SINGLE = 2.0**-23
 
@@ -170,8 +171,7 @@ def _unless_worse(
     """Replace an extrapolation that raises the objective with a plain step."""
     raises_objective, extrapolates = context.raises_objective, control.move > PLAIN
     assert raises_objective is not None
-    check = lambda: raises_objective(x, point)
-    is_worse = lax.cond(extrapolates, check, lambda: extrapolates)
+    is_worse = where_due(extrapolates, lambda: raises_objective(x, point), extrapolates)
     plain = control._replace(
         trust_radius=rules.shorter_radius(control),
         turns_negative=jnp.array(False),
