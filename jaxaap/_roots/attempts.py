@@ -5,7 +5,7 @@ found, is refined until its smallest unknowns are right too.
 
 | Attempt | Its steps | Helps where |
 |---|---|---|
-| `DAMPED` | Newton's, shortened until the residual falls | |
+| `DAMPED` | Newton's, shortened until the residual falls, or whole if those crawl | |
 | `FLOW`, `COUNTERFLOW` | Pseudo-transient, along f or against it | The slope turns |
 | `WHOLE` | Newton's | A ridge surrounds a local minimum of the residual |
 | `SECANT` | With secants for slopes | Fine ripples or plateaus mislead |
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxaap._linalg.vectors import ratio
 from jaxaap._tracing.scalars import where
 
 DAMPED, FLOW, COUNTERFLOW, WHOLE, SECANT, RIDGED, REFINING = map(np.int32, range(7))
@@ -32,6 +33,14 @@ _PATIENCE = {
     RIDGED: 40,
     REFINING: 3,
 }
+# After so many of those, the first attempt spends the rest on whole steps.
+_CRAWL = 3
+# A flow has run away once an equation is so many times as far off as at the start.
+_RUNAWAY = 1e4
+# A step goes this share of the way to a multiple root, whose order must be steady to
+# within so much. Both keep it on its own side of two roots that lie close together.
+_MOST, _STEADY = 0.95, 0.001
+_HIGHEST_ORDER = 16
 
 
 class Attempt(NamedTuple):
@@ -44,6 +53,8 @@ class Attempt(NamedTuple):
     """The share of the residual that the last step has left."""
     error: Array
     """That of the last point. Before the first it is infinite."""
+    order: Array
+    """That of the root, as it seemed at the last point."""
     length: Array
     """The share of Newton's step to try first."""
     direction: Array
@@ -52,7 +63,16 @@ class Attempt(NamedTuple):
     @classmethod
     def begin(cls, kind: Any, dtype: np.dtype) -> "Attempt":
         one = jnp.ones((), dtype)
-        return cls(jnp.int32(kind), one, jnp.int32(0), one, jnp.inf * one, one, 0 * one)
+        return cls(
+            kind=jnp.int32(kind),
+            level=one,
+            num_idle=jnp.int32(0),
+            left=one,
+            error=jnp.inf * one,
+            order=one,
+            length=one,
+            direction=0 * one,
+        )
 
     @classmethod
     def restart(cls, kind: Array, rises: Array, dtype: np.dtype) -> "Attempt":
@@ -69,7 +89,22 @@ class Attempt(NamedTuple):
             num_idle=where(has_halved, 0, self.num_idle + 1),
             left=left,
             error=error,
+            order=self._order_at(error),
         )
+
+    def first_length(self, error: Array) -> Array:
+        """Return the share of Newton's step to try first: more at a multiple root."""
+        order = self._order_at(error)
+        is_multiple = (abs(order - self.order) < _STEADY) & (self.left < 1 / np.e)
+        is_multiple &= (order > 1.25) & (order < _HIGHEST_ORDER)
+        return self.length * where(is_multiple, _MOST * order, 1)
+
+    def _order_at(self, error: Array) -> Array:
+        """A root of order m is m steps away, since each leaves 1 - 1/m of the error.
+
+        It also leaves less than 1/e of the residual, which a shortened one does not.
+        """
+        return 1 / jnp.maximum(1 - ratio(error, self.error), 1 / _HIGHEST_ORDER)
 
     @property
     def is_idle(self) -> Array:
@@ -78,6 +113,11 @@ class Attempt(NamedTuple):
             patience = where(self.kind == kind, steps, patience)
         return self.num_idle >= patience
 
+    def has_run_away(self, remaining: Array) -> Array:
+        return (self.direction != 0) & (remaining > _RUNAWAY)
+
     @property
     def is_damped(self) -> Array:
-        return (self.kind == DAMPED) | (self.kind == SECANT)
+        """A curved valley lets only tiny steps descend. Whole ones cut across it."""
+        is_first = (self.kind == DAMPED) & (self.num_idle < _CRAWL)
+        return is_first | (self.kind == SECANT)

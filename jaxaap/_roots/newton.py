@@ -38,8 +38,8 @@ _RIDGE = 1e-3
 _REFINEMENTS = 8
 # A retreat from where f is flat shortens the steps, down to this share.
 _SHORTEST = 1 / 16
-# No unknown moves by more than this many times its size, but in a first, damped trial.
-# In a flow it moves by no more than its size.
+# No unknown moves by more than this many times its size, but in a first, damped trial
+# or a `WHOLE` attempt. In a flow it moves by no more than its size.
 _FARTHEST = 10.0
 
 
@@ -160,7 +160,8 @@ class Newton:
         is_done = where(is_refining, acceptance.is_refined(errors, step), is_done)
         budget = where(is_running & ~is_done & ~is_flat, self.max_evals - spent, 0)
         line = self._line(point, step, weights, sizes, errors, attempt)
-        move = line_search(system, point, line, attempt.length, budget)
+        length = attempt.first_length(errors.error)
+        move = line_search(system, point, line, length, budget)
         spent += move.cost
 
         # While refining, the weights change with the smallest unknowns.
@@ -168,6 +169,7 @@ class Newton:
         left = where(is_refining, errors.worst, vectors.ratio(*fall))
         following = attempt.after(jnp.minimum(left, 1e6), errors.error)
         is_exhausted = ~move.has_moved | following.is_idle
+        is_exhausted |= attempt.has_run_away(errors.remaining)
         is_noisy = is_exhausted & ~is_settled & acceptance.may_be_noise(errors, step)
         asks = ((is_settled & errors.is_doubtful) | is_noisy) & ~is_refining & ~is_flat
         asks &= is_running & (spent < self.max_evals)
@@ -230,7 +232,7 @@ class Newton:
             step=vectors.select(is_blind, nudge, u),
             weights=weights,
             backward=errors.backward,
-            longest=vectors.ratio(reach, error),
+            longest=where(attempt.kind == WHOLE, 1, vectors.ratio(reach, error)),
             may_rise=is_whole,
             enough=acceptance.rtol,
             # Only a factored step can restore the totals that a bound has broken.

@@ -1,0 +1,44 @@
+"""Where Newton's steps would waste a budget: valleys, flows and multiple roots."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.problems.classic_systems import SYSTEMS
+from jaxaap import find_root
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "name, root, max_evals",
+    [("rosenbrock", 1, 1000), ("sample-19", 0, 200), ("sample-19", 0, 300)],
+)
+def test_a_budget_that_is_enough_for_mixing_is_enough(name, root, max_evals):
+    f, x0, _ = SYSTEMS[name]
+    starts = x0 * np.random.default_rng(0).uniform(0.8, 1.2, (5, len(x0)))
+    solutions = jax.vmap(lambda x0: find_root(f, x0, max_evals=max_evals))(starts)
+    assert solutions.success.all()
+    assert_allclose(solutions.value, root, atol=1e-11)
+
+
+def test_whole_steps_end_a_crawl_before_the_search_starts_again():
+    f, x0, _ = SYSTEMS["freudenstein-roth"]
+    starts = x0 * np.random.default_rng(0).uniform(0.8, 1.2, (21, 2))
+    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
+    assert_allclose(solutions.value / np.array([5, 4]), 1, rtol=1e-11)
+    assert np.median(solutions.num_evals) < 180
+
+
+def test_a_long_step_keeps_to_its_side_of_two_close_roots():
+    def search(gap, slope, x0):
+        f = lambda x: ((x - 1) ** 2 - gap**2) * jnp.exp(slope * (x - 1))
+        return find_root(f, jnp.full(2, x0)).value[0]
+
+    uniform = np.random.default_rng(0).uniform
+    gaps, slopes = 10 ** uniform(-6, -1, 2000), uniform(-30, 30, 2000)
+    starts = 1 + gaps + uniform(0.05, 0.5, 2000) / np.maximum(abs(slopes), 1)
+    roots = jax.vmap(search)(gaps, slopes, starts)
+    assert_allclose(roots, 1 + gaps, rtol=1e-9)
