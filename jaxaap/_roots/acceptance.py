@@ -93,6 +93,12 @@ class Acceptance:
         rtol = default_rtol(self.system.eps) if rtol is None else rtol
         return jnp.asarray(rtol, self.start.x[0].dtype)
 
+    @property
+    def faint(self) -> float:
+        """Below this, f may reach zero by underflow."""
+        tiny = jnp.finfo(self.start_size.dtype).tiny
+        return float(tiny) / default_rtol(self.system.eps)
+
     def residual_norm(self, f: Vector) -> Array:
         """Return the norm of f as the caller wrote it, without the scale of x."""
         if self.task.request.scale is None:
@@ -135,7 +141,6 @@ class Acceptance:
     ) -> Errors:
         (x, f, _), f0, eps = point, self.start.f, self.system.eps
         fine, scaled = self.sizes(x, least, is_fine=True), times(weights, f)
-        faint = jnp.finfo(least.dtype).tiny / default_rtol(eps)
         rows = list(zip(f, f0, step.responses, strict=True))
         flags = lambda marks: [mark.astype(least.dtype) for mark in marks]
         risen = flags(abs(u) > _FALL * abs(u0) for u, u0, _ in rows)
@@ -159,7 +164,7 @@ class Acceptance:
                 times(risen, scaled),
                 times(shares, f),
                 times(shares, step.responses),
-                flags((u == 0) & (r < faint) & (u0 != 0) for u, u0, r in rows),
+                flags((u == 0) & (r < self.faint) & (u0 != 0) for u, u0, r in rows),
                 x,
             ],
         )

@@ -1,7 +1,8 @@
 """The attempts at a root, and the progress of each.
 
-An attempt that gets no further is followed by another from the start. A root, once
-found, is refined until its smallest unknowns are right too.
+An attempt that gets no further is followed by another from the start. If all fail,
+a second round tries each from the best point. A root, once found, is refined until its
+smallest unknowns are right too.
 
 | Attempt | Its steps | Helps where |
 |---|---|---|
@@ -35,6 +36,8 @@ _PATIENCE = {
 }
 # After so many of those, the first attempt spends the rest on whole steps.
 _CRAWL = 3
+# Growth is remembered up to this, whose square fits in float32.
+_HIGHEST_LEVEL = 1e18
 # A flow has run away once an equation is so many times as far off as at the start.
 _RUNAWAY = 1e4
 # A step goes this share of the way to a multiple root, whose order must be steady to
@@ -82,7 +85,8 @@ class Attempt(NamedTuple):
         return cls.begin(kind, dtype)._replace(direction=direction)
 
     def after(self, left: Array, error: Array) -> "Attempt":
-        level = self.level * left
+        left = jnp.minimum(left, _HIGHEST_LEVEL)
+        level = jnp.minimum(self.level * left, _HIGHEST_LEVEL)
         has_halved = level <= 0.5
         return self._replace(
             level=where(has_halved, 1, level),

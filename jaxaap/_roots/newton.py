@@ -60,6 +60,9 @@ class _Tally(NamedTuple):
     has_factored: Array
     rises: Array
     """Whether f has risen with x in the first attempt."""
+    is_second_round: Array
+    best_has_grown: Array
+    """Then a second round would only go farther out, until f rounds to zero."""
 
 
 class _State(NamedTuple):
@@ -82,7 +85,8 @@ class _Verdict(NamedTuple):
     """Whether the point that was tested takes the place of the best."""
     ends_moved: Array
     """Whether the point that it has led to does, as the search ends."""
-    retreats: Array
+    resumes: Array
+    """Whether it goes on from the best point."""
     restarts: Array
 
 
@@ -131,6 +135,8 @@ class Newton:
             on_trial=jnp.int32(REFINING),
             has_factored=jnp.array(False),
             rises=jnp.array(True),
+            is_second_round=jnp.array(False),
+            best_has_grown=jnp.array(False),
         )
         return _State(point, point, tally)
 
@@ -149,6 +155,9 @@ class Newton:
         is_exact = (attempt.kind != SECANT) & (attempt.direction == 0)
         errors = errors._replace(is_doubtful=errors.is_doubtful | ~is_exact)
         step = step._replace(is_regular=step.is_regular & is_exact)
+        # From the best point, a fallen residual is no sign of a far root.
+        is_astray = tally.is_second_round & errors.has_grown
+        errors = errors._replace(remaining=where(is_astray, 1, errors.remaining))
         spent = tally.num_evals + system.cost_of(step.num_actions)
 
         is_settled = acceptance.is_settled(errors, step, attempt.error) & ~is_refining
@@ -167,7 +176,7 @@ class Newton:
         # While refining, the weights change with the smallest unknowns.
         fall = (move.backward, errors.backward)
         left = where(is_refining, errors.worst, vectors.ratio(*fall))
-        following = attempt.after(jnp.minimum(left, 1e6), errors.error)
+        following = attempt.after(left, errors.error)
         is_exhausted = ~move.has_moved | following.is_idle
         is_exhausted |= attempt.has_run_away(errors.remaining)
         is_noisy = is_exhausted & ~is_settled & acceptance.may_be_noise(errors, step)
@@ -188,7 +197,7 @@ class Newton:
         verdict = _Verdict(*(flag & is_running for flag in verdict))
         new, verdict = settled((vectors.select(is_running, new, tally), verdict))
 
-        ahead = vectors.select(verdict.retreats, best, move.point)
+        ahead = vectors.select(verdict.resumes, best, move.point)
         ahead = vectors.select(verdict.restarts, acceptance.start, ahead)
         best = vectors.select(verdict.is_best, point, best)
         return _State(ahead, vectors.select(verdict.ends_moved, move.point, best), new)
@@ -256,6 +265,7 @@ class Newton:
 
         # With no correction to go by, or none to come, the residual must do.
         is_far = step.is_solved & (errors.error > 0.1)
+        is_far |= (norm == 0) & (tally.norm < acceptance.faint)  # It has underflowed.
         is_over = (
             (is_spent | (is_exhausted & ~step.is_solved)) & ~is_flat & ~is_refining
         )
@@ -278,14 +288,17 @@ class Newton:
         retreats = is_flat & (before.length > _SHORTEST)
         restarts = (is_exhausted & ~retreats & ~is_root & ~is_refining) | is_refuted
         failed = where(is_refuted, on_trial, kind)
+
+        is_lower = (tally.norm < tally.best_norm) & ~is_flat & ~is_refining
+        is_best = is_root | holds | is_lower
+        best_has_grown = where(is_best, errors.has_grown, tally.best_has_grown)
+        ends_round = restarts & (failed == self._last_attempt)
         status = status_of(
-            (restarts & (failed == self._last_attempt), Status.STALLED),
+            (ends_round & (tally.is_second_round | best_has_grown), Status.STALLED),
             (is_spent, Status.MAX_EVALS),
             (has_ended, Status.CONVERGED),
         )
 
-        is_lower = (tally.norm < tally.best_norm) & ~is_flat & ~is_refining
-        is_best = is_root | holds | is_lower
         best_norm = where(is_best, tally.norm, tally.best_norm)
         ends_moved = passes | ((status > 0) & (norm < best_norm) & ~is_flat)
         begin = lambda kind: Attempt.begin(kind, norm.dtype)
@@ -300,12 +313,14 @@ class Newton:
         attempt = vectors.select(
             refines, begin(REFINING)._replace(error=errors.error), attempt
         )
+        is_second_round = tally.is_second_round | ends_round
+        resumes = retreats | (restarts & is_second_round)
         allowance = jnp.maximum(num_steps, _REFINEMENTS)
         tally = _Tally(
             status=status,
             attempt=attempt,
-            # A point that it goes back to has been weighed for the best already.
-            norm=where(restarts | retreats, jnp.inf, norm),
+            # The start has been weighed for the best already.
+            norm=where(resumes, tally.best_norm, where(restarts, jnp.inf, norm)),
             best_norm=where(ends_moved, norm, best_norm),
             num_evals=tally.num_evals,
             num_steps=num_steps,
@@ -316,13 +331,15 @@ class Newton:
             on_trial=where(refines, where(is_unsure, kind, REFINING), on_trial),
             has_factored=tally.has_factored | step.is_factored,
             rises=tally.rises,
+            is_second_round=is_second_round,
+            best_has_grown=best_has_grown,
         )
-        return tally, _Verdict(is_best, ends_moved, retreats, restarts)
+        return tally, _Verdict(is_best, ends_moved, resumes, restarts & ~resumes)
 
     def _attempt_after(self, kind: Array) -> Array:
         """A flow would not keep the totals."""
         skips = (kind + 1 == FLOW) & self.acceptance.task.is_conserved
-        return where(skips, WHOLE, kind + 1)
+        return where(kind == self._last_attempt, DAMPED, where(skips, WHOLE, kind + 1))
 
     @property
     def _last_attempt(self) -> np.int32:

@@ -42,3 +42,22 @@ def test_a_long_step_keeps_to_its_side_of_two_close_roots():
     starts = 1 + gaps + uniform(0.05, 0.5, 2000) / np.maximum(abs(slopes), 1)
     roots = jax.vmap(search)(gaps, slopes, starts)
     assert_allclose(roots, 1 + gaps, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["boggs", "brown-almost-linear"])
+def test_far_starts_are_solved_in_the_default_budget(name):
+    f, x0, _ = SYSTEMS[name]
+    noise = np.random.default_rng(0).normal(size=(2, 100, len(x0)))
+    starts = 10 * x0 * (1 + 0.3 * noise[0]) + 0.1 * noise[1]
+    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
+    # Newton's steps are chaotic from there, so rounding decides a few runs.
+    assert solutions.success.sum() >= 95
+    assert_allclose(jax.vmap(f)(solutions.value[solutions.success]), 0, atol=1e-9)
+
+
+def test_a_budget_that_ends_as_f_underflows_ends_in_failure():
+    search = lambda budget: find_root(
+        lambda x: jnp.exp(-x * x), np.full(2, 8.5, "float32"), max_evals=budget
+    )
+    solutions = jax.vmap(search)(np.arange(20, 400))
+    assert not solutions.success.any()
