@@ -259,7 +259,8 @@ class Acceptance:
         length = jnp.maximum(length, vectors.ratio(_LONG * self.system.eps, error))
         beyond = self.system.evaluate(vectors.add(point.x, step, length))
         miss = times(weights, vectors.add(beyond.f, point.f, length - 1))
-        return 4 * largest_entry(miss) <= length * errors.error
+        # At an exact zero there is no step, and a second copy of f may round otherwise.
+        return (4 * largest_entry(miss) <= length * errors.error) | (errors.worst == 0)
 
     @property
     def _has_tolerance(self) -> bool:

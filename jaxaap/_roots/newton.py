@@ -265,7 +265,8 @@ class Newton:
 
         # With no correction to go by, or none to come, the residual must do.
         is_far = step.is_solved & (errors.error > 0.1)
-        is_far |= (norm == 0) & (tally.norm < acceptance.faint)  # It has underflowed.
+        is_faint = (tally.norm > 0) & (tally.norm < acceptance.faint)
+        is_far |= is_faint & (norm == 0)  # It has underflowed.
         is_over = (
             (is_spent | (is_exhausted & ~step.is_solved)) & ~is_flat & ~is_refining
         )

@@ -164,6 +164,7 @@ def test_a_root_beyond_a_turn_of_f_is_found_from_every_start(f, low, high):
     solutions = jax.vmap(lambda x0: find_root(f, x0))(np.linspace(-3, 3, 61))
     assert solutions.success.all()
     assert_allclose(solutions.value, brentq(f, low, high, xtol=1e-14), rtol=1e-11)
+    assert solutions.num_evals.max() < 2000  # None waits at its root for the budget.
 
 
 @pytest.mark.slow
