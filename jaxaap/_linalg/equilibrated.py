@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxaap._linalg import dense, vectors
 from jaxaap._linalg.factorisation import solve_dense
 from jaxaap._linalg.gcr import Operator, gcr
-from jaxaap._linalg.probing import Probed, num_probes
+from jaxaap._linalg.probing import Probed
 from jaxaap._linalg.reductions import largest_entry, root_mean_square
 from jaxaap._linalg.vectors import Vector
 from jaxaap._tracing.meshes import may_be_sharded
@@ -96,7 +96,7 @@ class LinearSystem:
             scaled_inverse,
             min(depth, _SHALLOW) if precondition or unknowns > _LONG else depth,
             rtol,
-            budget - num_probes(rhs),
+            budget - probed.num_actions,
         )
         return Answer(
             vectors.times(sizes, found.u),
@@ -104,28 +104,26 @@ class LinearSystem:
             found.is_solved,
             found.is_solved & (precondition is not None),
             jnp.array(False),
-            found.num_actions + num_probes(rhs),
+            found.num_actions + probed.num_actions,
         )
 
     def iterated_or_factored(
-        self,
-        probed: Probed,
-        rtol: ArrayLike,
-        budget: Array,
-        may_factor: ArrayLike = True,
-        must_factor: ArrayLike = False,
+        self, probed: Probed, rtol: ArrayLike, budget: Array, at_once: ArrayLike = False
     ) -> Answer:
-        """Factor where GMRES does not soon get there, if the budget pays for that."""
+        """Factor where GMRES does not soon get there, if the budget pays for that.
+
+        To factor `at_once` takes no probes, but a budget for the matrix.
+        """
         if not fits(self.rhs):
             return self.iterated(probed, rtol, budget)
-        unknowns, probes = int(vectors.count(self.rhs)), num_probes(self.rhs)
-        most = min(max(int(_TRIAL * unknowns), _LEAST_TRIAL), unknowns) + probes
-        trial = jnp.where(must_factor, probes, most)
-        may_factor = jnp.asarray(may_factor) & (budget >= trial + unknowns)
+        unknowns = int(vectors.count(self.rhs))
+        most = min(max(int(_TRIAL * unknowns), _LEAST_TRIAL), unknowns)
+        trial = jnp.where(at_once, 0, most) + probed.num_actions
+        may_factor = budget >= trial + unknowns
         first = self.iterated(probed, rtol, jnp.where(may_factor, trial, budget))
 
         def factored() -> Answer:
             answer = self.factored()
             return answer._replace(num_actions=answer.num_actions + first.num_actions)
 
-        return one_by_one(may_factor & ~first.is_solved, factored, first)
+        return one_by_one((may_factor & ~first.is_solved) | at_once, factored, first)

@@ -6,7 +6,7 @@ by that, a residual is a relative change of the unknowns, whatever units it came
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import hypot
 from jaxaap._linalg.vectors import Vector
+from jaxaap._tracing.batching import batch_max
 from jaxaap._tracing.meshes import varying_like
 
 # With fewer directions, the reciprocal of an estimated response has no mean square.
@@ -29,9 +30,15 @@ class Probed(NamedTuple):
     responses: Vector
     diagonal: Vector
     """An estimate of the diagonal's share in the responses, with its sign."""
+    num_actions: Array
 
     @classmethod
-    def of(cls, matrix: Callable[[Vector], Vector], sizes: Vector) -> "Probed":
+    def of(
+        cls,
+        matrix: Callable[[Vector], Vector],
+        sizes: Vector,
+        is_due: Array | None = None,
+    ) -> "Probed":
         def probe(index: Array, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             direction = _direction(sizes, index)
             image = matrix(vectors.times(direction, sizes))
@@ -40,10 +47,13 @@ class Probed(NamedTuple):
             return varying_like((responses, diagonal), sizes)
 
         zero = varying_like(list(map(jnp.zeros_like, sizes)), sizes)
-        count = np.int32(num_probes(sizes))
-        responses, diagonal = lax.fori_loop(np.int32(0), count, probe, (zero, zero))
+        count: Any = np.int32(num_probes(sizes))
+        most = count
+        if is_due is not None:
+            count, most = count * is_due, count * batch_max(is_due)
+        responses, diagonal = lax.fori_loop(np.int32(0), most, probe, (zero, zero))
         responses = [jnp.where(u < jnp.inf, u, 0) for u in responses]
-        return cls(sizes, responses, diagonal)
+        return cls(sizes, responses, diagonal, count)
 
     @property
     def trace(self) -> Array:

@@ -39,6 +39,8 @@ _STEADY, _ROUGHEST = 0.9, 0.1
 _LONG = 64
 # Unknowns within this factor of each other are of a like size.
 _ALIKE = 16
+# A point has run away once x has grown, and f by this factor.
+_RUNAWAY = 1e3
 
 
 class Errors(NamedTuple):
@@ -64,6 +66,7 @@ class Errors(NamedTuple):
     has_underflowed: Array
     """Whether an equation has gone to zero with its slope, as exp(x) does."""
     has_grown: Array
+    has_run_away: Array
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class Acceptance:
         return jnp.asarray(rtol, self.start.x[0].dtype)
 
     @property
-    def faint(self) -> float:
+    def _faint(self) -> float:
         """Below this, f may reach zero by underflow."""
         tiny = jnp.finfo(self.start_size.dtype).tiny
         return float(tiny) / default_rtol(self.system.eps)
@@ -164,12 +167,13 @@ class Acceptance:
                 times(risen, scaled),
                 times(shares, f),
                 times(shares, step.responses),
-                flags((u == 0) & (r < self.faint) & (u0 != 0) for u, u0, r in rows),
+                flags((u == 0) & (r < self._faint) & (u0 != 0) for u, u0, r in rows),
                 x,
+                f,
             ],
         )
         error, own, spread, usual, coarse, worst, first = largest[:7]
-        doubt, remaining, response, is_flat, size = largest[7:]
+        doubt, remaining, response, is_flat, size, peak = largest[7:]
         # GMRES may have passed over an unknown that is far smaller than the rest.
         hidden = where(error > 0, spread, 0) * error / _ALIKE
         has_grown = size > 2 * self.start_size
@@ -187,6 +191,7 @@ class Acceptance:
             covered=eps * response,
             has_underflowed=is_flat > 0,
             has_grown=has_grown,
+            has_run_away=has_grown & (peak / _RUNAWAY > self.start_peak),
         )
 
     def is_settled(self, errors: Errors, step: Answer, last_error: Array) -> Array:
@@ -234,6 +239,10 @@ class Acceptance:
         is_near = (backward <= self.system.eps) | (not self.is_default)
         is_near &= ~errors.has_grown
         return (backward <= self.rtol) & (has_fallen | is_near) & self._has_tolerance
+
+    def underflows(self, last_norm: Array, norm: Array) -> Array:
+        """Whether a step may have reached zero that way, before any slope can tell."""
+        return (last_norm > 0) & (last_norm < self._faint) & (norm == 0)
 
     def may_be_noise(self, errors: Errors, step: Answer) -> Array:
         """Near zero, the rounding of f's own terms may be far above that of x."""

@@ -38,8 +38,6 @@ _PATIENCE = {
 _CRAWL = 3
 # Growth is remembered up to this, whose square fits in float32.
 _HIGHEST_LEVEL = 1e18
-# A flow has run away once an equation is so many times as far off as at the start.
-_RUNAWAY = 1e4
 # A step goes this share of the way to a multiple root, whose order must be steady to
 # within so much. Both keep it on its own side of two roots that lie close together.
 _MOST, _STEADY = 0.95, 0.001
@@ -97,17 +95,17 @@ class Attempt(NamedTuple):
         )
 
     def first_length(self, error: Array) -> Array:
-        """Return the share of Newton's step to try first: more at a multiple root."""
+        """Return the share of Newton's step to try first: more at a multiple root.
+
+        A whole step leaves less than 1/e of the residual there, unlike a shortened one.
+        """
         order = self._order_at(error)
         is_multiple = (abs(order - self.order) < _STEADY) & (self.left < 1 / np.e)
         is_multiple &= (order > 1.25) & (order < _HIGHEST_ORDER)
         return self.length * where(is_multiple, _MOST * order, 1)
 
     def _order_at(self, error: Array) -> Array:
-        """A root of order m is m steps away, since each leaves 1 - 1/m of the error.
-
-        It also leaves less than 1/e of the residual, which a shortened one does not.
-        """
+        """A root of order m is m steps away, since each leaves 1 - 1/m of the error."""
         return 1 / jnp.maximum(1 - ratio(error, self.error), 1 / _HIGHEST_ORDER)
 
     @property
@@ -116,9 +114,6 @@ class Attempt(NamedTuple):
         for kind, steps in _PATIENCE.items():
             patience = where(self.kind == kind, steps, patience)
         return self.num_idle >= patience
-
-    def has_run_away(self, remaining: Array) -> Array:
-        return (self.direction != 0) & (remaining > _RUNAWAY)
 
     @property
     def is_damped(self) -> Array:

@@ -76,7 +76,11 @@ class Corrector:
         if self.always_factors:
             return linear.factored()
 
-        probed = Probed.of(linear.matrix, sizes)
+        budget = (needs.budget - 1 - system.cost_of(0)) // system.action_cost
+        may_factor = equilibrated.fits(point.x) and task.linear_solve is None
+        at_once = needs.must_factor & may_factor
+        at_once &= budget >= (vectors.count(point.x) if may_factor else 0)
+        probed = Probed.of(linear.matrix, sizes, ~at_once if may_factor else None)
         weights = map(row_scaling, probed.responses, point.f, sizes)
         backward = root_mean_square(vectors.times(list(weights), point.f))
         # After Eisenstat and Walker: no closer than the step or the tolerance merits.
@@ -84,16 +88,12 @@ class Corrector:
             needs.left**2, vectors.ratio(acceptance.rtol / 10, backward)
         )
         forcing = jnp.clip(merited, system.eps**0.5 / 4, _FORCING)
-        budget = (needs.budget - 1 - system.cost_of(0)) // system.action_cost
         # The small unknowns are refined only as long as that is quick.
         is_fine = needs.is_refining & (backward <= acceptance.rtol)
         brief = jnp.where(is_fine, 0, jnp.minimum(budget, 30))
         budget = jnp.where(needs.is_refining & ~needs.must_factor, brief, budget)
         if task.linear_solve is None:
-            must_factor = needs.must_factor
-            return linear.iterated_or_factored(
-                probed, forcing, budget, True, must_factor
-            )
+            return linear.iterated_or_factored(probed, forcing, budget, at_once)
         inward, outward = system.packed
         x, inverse = outward(point.x), task.linear_solve
         precondition = lambda b: inward(inverse(x, outward(b)))

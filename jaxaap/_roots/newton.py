@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxaap._linalg import equilibrated, vectors
@@ -15,18 +14,11 @@ from jaxaap._loop.progress import show_figures
 from jaxaap._loop.status import RUNNING, Solution, Status, status_of
 from jaxaap._roots import flow
 from jaxaap._roots.acceptance import Acceptance, Errors
-from jaxaap._roots.attempts import (
-    DAMPED,
-    FLOW,
-    REFINING,
-    RIDGED,
-    SECANT,
-    WHOLE,
-    Attempt,
-)
+from jaxaap._roots.attempts import DAMPED, REFINING, RIDGED, SECANT, WHOLE, Attempt
 from jaxaap._roots.corrections import Corrector, Needs
 from jaxaap._roots.damping import Line, Move, line_search
 from jaxaap._roots.system import Evaluation
+from jaxaap._roots.verdict import Findings, Tally, Verdict, decide
 from jaxaap._tracing.batching import batch_max, batched_alike
 from jaxaap._tracing.closures import is_jit_disabled
 from jaxaap._tracing.meshes import typed_mesh, varying_like
@@ -34,60 +26,16 @@ from jaxaap._tracing.scalars import packed_while_loop, pays_to_pack, settled, wh
 from jaxaap._tracing.stragglers import where_due
 
 _RIDGE = 1e-3
-# Refining may take so many steps, or as many as went before.
-_REFINEMENTS = 8
-# A retreat from where f is flat shortens the steps, down to this share.
-_SHORTEST = 1 / 16
 # No unknown moves by more than this many times its size, but in a first, damped trial
 # or a `WHOLE` attempt. In a flow it moves by no more than its size.
 _FARTHEST = 10.0
-
-
-class _Tally(NamedTuple):
-    status: Array
-    attempt: Attempt
-    norm: Array
-    """The residual norm of the point."""
-    best_norm: Array
-    num_evals: Array
-    num_steps: Array
-    last_step: Array
-    """The step at which refining ends."""
-    slack: Array
-    """The error by the usual sizes that a refined point may have."""
-    on_trial: Array
-    """The attempt whose root refining has yet to confirm, or else `REFINING`."""
-    has_factored: Array
-    rises: Array
-    """Whether f has risen with x in the first attempt."""
-    is_second_round: Array
-    best_has_grown: Array
-    """Then a second round would only go farther out, until f rounds to zero."""
 
 
 class _State(NamedTuple):
     point: Evaluation
     best: Evaluation
     """The root or, until there is one, the tested point of least residual."""
-    tally: _Tally
-
-
-class _Findings(NamedTuple):
-    is_root: Array
-    is_done: Array
-    is_noisy: Array
-    is_flat: Array
-    is_exhausted: Array
-
-
-class _Verdict(NamedTuple):
-    is_best: Array
-    """Whether the point that was tested takes the place of the best."""
-    ends_moved: Array
-    """Whether the point that it has led to does, as the search ends."""
-    resumes: Array
-    """Whether it goes on from the best point."""
-    restarts: Array
+    tally: Tally
 
 
 @dataclass(frozen=True)
@@ -123,22 +71,7 @@ class Newton:
             (is_exact | acceptance.passes_outright(point, norm), Status.CONVERGED),
             (~jnp.isfinite(norm + acceptance.start_size), Status.NON_FINITE),
         )
-        tally = _Tally(
-            status=status,
-            attempt=Attempt.begin(DAMPED, norm.dtype),
-            norm=norm,
-            best_norm=norm,
-            num_evals=num_evals,
-            num_steps=num_steps,
-            last_step=num_steps,
-            slack=jnp.zeros_like(norm),
-            on_trial=jnp.int32(REFINING),
-            has_factored=jnp.array(False),
-            rises=jnp.array(True),
-            is_second_round=jnp.array(False),
-            best_has_grown=jnp.array(False),
-        )
-        return _State(point, point, tally)
+        return _State(point, point, Tally.begin(status, norm, num_evals, num_steps))
 
     def _turn(self, state: _State) -> _State:
         """Find the correction, test the point by it, and step."""
@@ -173,12 +106,9 @@ class Newton:
         move = line_search(system, point, line, length, budget)
         spent += move.cost
 
-        # While refining, the weights change with the smallest unknowns.
-        fall = (move.backward, errors.backward)
-        left = where(is_refining, errors.worst, vectors.ratio(*fall))
-        following = attempt.after(left, errors.error)
+        following = attempt.after(self._share_left(attempt, errors, move), errors.error)
         is_exhausted = ~move.has_moved | following.is_idle
-        is_exhausted |= attempt.has_run_away(errors.remaining)
+        is_exhausted |= errors.has_run_away & (attempt.direction != 0)
         is_noisy = is_exhausted & ~is_settled & acceptance.may_be_noise(errors, step)
         asks = ((is_settled & errors.is_doubtful) | is_noisy) & ~is_refining & ~is_flat
         asks &= is_running & (spent < self.max_evals)
@@ -186,15 +116,18 @@ class Newton:
         confirm = lambda: acceptance.is_linear(point, step.u, weights, errors, is_noisy)
         is_root = where_due(asks, confirm, is_settled & ~errors.is_doubtful & ~is_flat)
 
-        findings = _Findings(is_root, is_done, is_noisy, is_flat, is_exhausted)
+        is_spent = self._is_spent(spent + asks)
+        findings = Findings(is_root, is_done, is_noisy, is_flat, is_exhausted, is_spent)
         rises = flow.rises(acceptance.start, point)
         rises = where(attempt.kind == DAMPED, rises, tally.rises)
         findings, rises = settled((findings, rises))
         counted = tally._replace(
             attempt=settled(following), num_evals=spent + asks, rises=rises
         )
-        new, verdict = self._decide(counted, attempt, findings, errors, step, move)
-        verdict = _Verdict(*(flag & is_running for flag in verdict))
+        new, verdict = decide(
+            acceptance, counted, attempt, findings, errors, step, move
+        )
+        verdict = Verdict(*(flag & is_running for flag in verdict))
         new, verdict = settled((vectors.select(is_running, new, tally), verdict))
 
         ahead = vectors.select(verdict.resumes, best, move.point)
@@ -202,9 +135,22 @@ class Newton:
         best = vectors.select(verdict.is_best, point, best)
         return _State(ahead, vectors.select(verdict.ends_moved, move.point, best), new)
 
-    def _needs(self, tally: _Tally) -> Needs:
+    def _share_left(self, attempt: Attempt, errors: Errors, move: Move) -> Array:
+        """Return what a move has left to do. As a rule that is the residual."""
+        left = vectors.ratio(move.backward, errors.backward)
+        # Along a valley to infinity the residual falls for ever, but not the error.
+        is_low = errors.backward <= self.acceptance.system.eps**0.5
+        least = vectors.ratio(errors.error, attempt.error)
+        left = where(is_low & errors.has_grown, jnp.fmax(left, least), left)
+        # While refining, the weights change with the smallest unknowns.
+        return where(attempt.kind == REFINING, errors.worst, left)
+
+    def _needs(self, tally: Tally) -> Needs:
         kind, zero = tally.attempt.kind, jnp.zeros_like(tally.norm)
         is_bold = (kind == WHOLE) | (kind == RIDGED)
+        if equilibrated.is_few(self.acceptance.start.x):
+            # No line search mends what GMRES leaves wrong in a whole step.
+            is_bold = ~tally.attempt.is_damped & (kind != REFINING)
         return Needs(
             budget=where(tally.status == RUNNING, self.max_evals - tally.num_evals, 0),
             left=tally.attempt.left,
@@ -247,107 +193,6 @@ class Newton:
             # Only a factored step can restore the totals that a bound has broken.
             may_clip=not acceptance.task.is_conserved or (is_whole & step.is_factored),
         )
-
-    def _decide(
-        self,
-        tally: _Tally,
-        before: Attempt,
-        findings: _Findings,
-        errors: Errors,
-        step: Answer,
-        move: Move,
-    ) -> tuple[_Tally, _Verdict]:
-        acceptance, kind = self.acceptance, before.kind
-        is_root, is_done, is_noisy, is_flat, is_exhausted = findings
-        is_refining, is_spent = kind == REFINING, self._is_spent(tally.num_evals)
-        norm = acceptance.residual_norm(move.point.f)
-        num_steps = tally.num_steps + move.has_moved
-
-        # With no correction to go by, or none to come, the residual must do.
-        is_far = step.is_solved & (errors.error > 0.1)
-        is_faint = (tally.norm > 0) & (tally.norm < acceptance.faint)
-        is_far |= is_faint & (norm == 0)  # It has underflowed.
-        is_over = (
-            (is_spent | (is_exhausted & ~step.is_solved)) & ~is_flat & ~is_refining
-        )
-        passes = is_over & ~is_far & acceptance.suffices(move.backward, errors)
-        passes |= move.has_moved & acceptance.passes_outright(move.point, norm)
-        # A correction that has stopped falling may be a crawl that coarse sizes hide.
-        is_unsure = (errors.error > acceptance.rtol) & (
-            errors.fine_error > errors.error
-        )
-        is_short = (errors.fine_error > acceptance.rtol) & move.has_moved
-        refines = is_root & ~is_noisy & (is_short | is_unsure)
-        holds = is_refining & (errors.usual_error <= tally.slack)
-        confirms = holds & (errors.backward <= acceptance.rtol)
-        on_trial = where(confirms, REFINING, tally.on_trial)
-        is_refined = is_done | is_exhausted | ~holds | (num_steps >= tally.last_step)
-        is_refuted = is_refining & is_refined & (on_trial != REFINING)
-        has_ended = where(is_refining, is_refined & ~is_refuted, is_root & ~refines)
-        has_ended |= passes | (is_spent & (is_refining | is_root) & ~is_refuted)
-
-        retreats = is_flat & (before.length > _SHORTEST)
-        restarts = (is_exhausted & ~retreats & ~is_root & ~is_refining) | is_refuted
-        failed = where(is_refuted, on_trial, kind)
-
-        is_lower = (tally.norm < tally.best_norm) & ~is_flat & ~is_refining
-        is_best = is_root | holds | is_lower
-        best_has_grown = where(is_best, errors.has_grown, tally.best_has_grown)
-        ends_round = restarts & (failed == self._last_attempt)
-        status = status_of(
-            (ends_round & (tally.is_second_round | best_has_grown), Status.STALLED),
-            (is_spent, Status.MAX_EVALS),
-            (has_ended, Status.CONVERGED),
-        )
-
-        best_norm = where(is_best, tally.norm, tally.best_norm)
-        ends_moved = passes | ((status > 0) & (norm < best_norm) & ~is_flat)
-        begin = lambda kind: Attempt.begin(kind, norm.dtype)
-        attempt = vectors.select(
-            restarts,
-            Attempt.restart(self._attempt_after(failed), tally.rises, norm.dtype),
-            tally.attempt,
-        )
-        attempt = vectors.select(
-            retreats, before._replace(length=before.length / 2), attempt
-        )
-        attempt = vectors.select(
-            refines, begin(REFINING)._replace(error=errors.error), attempt
-        )
-        is_second_round = tally.is_second_round | ends_round
-        resumes = retreats | (restarts & is_second_round)
-        allowance = jnp.maximum(num_steps, _REFINEMENTS)
-        tally = _Tally(
-            status=status,
-            attempt=attempt,
-            # The start has been weighed for the best already.
-            norm=where(resumes, tally.best_norm, where(restarts, jnp.inf, norm)),
-            best_norm=where(ends_moved, norm, best_norm),
-            num_evals=tally.num_evals,
-            num_steps=num_steps,
-            last_step=where(refines, num_steps + allowance, tally.last_step),
-            slack=where(
-                refines, 4 * jnp.maximum(errors.error, acceptance.rtol), tally.slack
-            ),
-            on_trial=where(refines, where(is_unsure, kind, REFINING), on_trial),
-            has_factored=tally.has_factored | step.is_factored,
-            rises=tally.rises,
-            is_second_round=is_second_round,
-            best_has_grown=best_has_grown,
-        )
-        return tally, _Verdict(is_best, ends_moved, resumes, restarts & ~resumes)
-
-    def _attempt_after(self, kind: Array) -> Array:
-        """A flow would not keep the totals."""
-        skips = (kind + 1 == FLOW) & self.acceptance.task.is_conserved
-        return where(kind == self._last_attempt, DAMPED, where(skips, WHOLE, kind + 1))
-
-    @property
-    def _last_attempt(self) -> np.int32:
-        """A ridge needs a matrix."""
-        x, has_own = self.acceptance.start.x, self.acceptance.task.linear_solve
-        has_matrix = equilibrated.fits(x) and vectors.count(x) > 1 and not has_own
-        return RIDGED if has_matrix else SECANT
 
     def _is_spent(self, num_evals: Array) -> Array:
         return num_evals + self.corrector.least_cost > self.max_evals

@@ -24,6 +24,45 @@ def test_a_budget_that_is_enough_for_mixing_is_enough(name, root, max_evals):
     assert_allclose(solutions.value, root, atol=1e-11)
 
 
+def test_whole_steps_are_exact_in_a_short_budget():
+    f, x0, _ = SYSTEMS["hammarling-2"]
+    starts = x0 * np.random.default_rng(0).uniform(0.8, 1.2, (20, len(x0)))
+    solutions = jax.vmap(lambda x0: find_root(f, x0, max_evals=400))(starts)
+    assert solutions.success.sum() >= 18
+    assert_allclose(jax.vmap(f)(solutions.value[solutions.success]), 0, atol=1e-9)
+
+
+def test_a_budget_that_ends_far_out_in_a_later_attempt_ends_in_failure():
+    f, x0, _ = SYSTEMS["hammarling-3"]
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(2, 3000, 9))
+    starts = rng.choice([1, 3, 10], (3000, 1)) * x0 * (1 + 0.3 * noise[0])
+    starts = (starts + 0.1 * noise[1]).astype("float32")
+    search = lambda x0, budget: find_root(f, x0, max_evals=budget)
+    solutions = jax.vmap(search)(starts, rng.integers(20, 1200, 3000))
+    assert solutions.success.sum() > 1500
+    assert_allclose(jax.vmap(f)(solutions.value[solutions.success]), 0, atol=0.03)
+
+
+def test_a_line_of_roots_is_not_followed_to_infinity():
+    f, x0, _ = SYSTEMS["sample-18"]
+    starts = x0 * np.random.default_rng(0).uniform(0.8, 1.2, (40, 2))
+    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
+    roots = abs(solutions.value[solutions.success])
+    assert len(roots) >= 35
+    # The roots are the two axes. Within 1e-8 of one, 1 - exp(-x^2) rounds to zero.
+    assert (roots.min(1) < 1e-7).all() and roots.max() < 1e6
+
+
+def test_a_flow_climbs_out_of_the_dip_that_a_vanished_root_has_left():
+    f = lambda x: x**3 - 3 * x + 2.0001
+    starts = 1 + 0.01 * np.random.default_rng(0).normal(size=(40, 1))
+    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
+    assert solutions.success.sum() >= 32
+    root = np.roots([1, 0, -3, 2.0001]).real.min()
+    assert_allclose(solutions.value[solutions.success], root, rtol=1e-11)
+
+
 def test_whole_steps_end_a_crawl_before_the_search_starts_again():
     f, x0, _ = SYSTEMS["freudenstein-roth"]
     starts = x0 * np.random.default_rng(0).uniform(0.8, 1.2, (21, 2))
