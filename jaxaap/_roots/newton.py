@@ -108,7 +108,9 @@ class Newton:
 
         following = attempt.after(self._share_left(attempt, errors, move), errors.error)
         is_exhausted = ~move.has_moved | following.is_idle
-        is_exhausted |= errors.has_run_away & (attempt.direction != 0)
+        # A flow that has only overshot is on its way back.
+        is_rising = (attempt.direction != 0) & (following.left >= 1)
+        is_exhausted |= errors.has_run_away & is_rising
         is_noisy = is_exhausted & ~is_settled & acceptance.may_be_noise(errors, step)
         asks = ((is_settled & errors.is_doubtful) | is_noisy) & ~is_refining & ~is_flat
         asks &= is_running & (spent < self.max_evals)
