@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 from benchmarks.problems.classic_systems import SYSTEMS
+from benchmarks.problems.larger_systems import diode_ladder
 from jaxaap import find_root
 
 pytestmark = pytest.mark.slow
@@ -61,6 +63,21 @@ def test_a_flow_climbs_out_of_the_dip_that_a_vanished_root_has_left():
     assert solutions.success.sum() >= 32
     root = np.roots([1, 0, -3, 2.0001]).real.min()
     assert_allclose(solutions.value[solutions.success], root, rtol=1e-11)
+
+
+def test_a_flow_that_overshoots_up_an_exponential_comes_back():
+    def voltages(last):
+        """Kirchhoff's law gives each node from the next, back to the source."""
+        nodes, current = [last], 0
+        for _ in range(50):
+            current += 1e-14 * np.expm1(min(nodes[0], 12) / 0.02585)
+            nodes.insert(0, nodes[0] + 100 * current)
+        return nodes
+
+    last = brentq(lambda last: np.log(voltages(last)[0] / 12), 0.1, 1, xtol=1e-15)
+    solution = find_root(diode_ladder, np.zeros(50))
+    assert solution.success
+    assert_allclose(solution.value, voltages(last)[1:], rtol=1e-9)
 
 
 def test_whole_steps_end_a_crawl_before_the_search_starts_again():
