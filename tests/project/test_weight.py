@@ -10,6 +10,8 @@ import jaxaap
 
 WIDTH = 72
 WEIGHTS, BIASES = np.zeros((WIDTH, WIDTH), np.float32), np.ones((32, WIDTH), np.float32)
+# From this version XLA wraps each small product in a fusion, so it counts as a kernel.
+COUNTS_PRODUCTS = jax.__version_info__ >= (0, 12, 2)
 
 
 def layer(x, weights, bias):
@@ -18,6 +20,9 @@ def layer(x, weights, bias):
 
 def fixed_point(x0, weights, bias, **options):
     return jaxaap.solve(layer, x0, (weights, bias), **options).value
+
+
+fixed_points = jax.vmap(fixed_point, (0, None, 0))
 
 
 def root(x0, weights, bias):
@@ -33,8 +38,8 @@ def gradient(solve):
     "function, bias, most",
     [
         (fixed_point, BIASES[0], 100),
-        (gradient(fixed_point), BIASES[0], 200),
-        (gradient(jax.vmap(fixed_point, (0, None, 0))), BIASES, 240),
+        (gradient(fixed_point), BIASES[0], 219 if COUNTS_PRODUCTS else 200),
+        (gradient(fixed_points), BIASES, 243 if COUNTS_PRODUCTS else 240),
         (root, BIASES[0], 120),
         (gradient(root), BIASES[0], 180),
     ],
