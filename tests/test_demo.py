@@ -31,6 +31,8 @@ def table(output):
 def test_every_method_solves_the_built_in_problem_without_extras():
     script = (
         "import runpy, sys; sys.modules.update(sklearn=None, matplotlib=None);"
+        # JAX needs SciPy before 0.12.2, so its one user here is blocked in its place.
+        "sys.modules['jax.experimental.sparse'] = None;"
         "runpy.run_module('jaxaap', run_name='__main__')"
     )
     output = subprocess.check_output([sys.executable, "-c", script], text=True)

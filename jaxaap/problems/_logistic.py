@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxaap.problems._problem import Problem
@@ -51,8 +50,8 @@ def logistic_regression(
         >>> print(f"{jaxaap.solve(*problem).value[0]:.3f}")  # log 2
         0.693
     """
-    is_scipy = hasattr(features, "tocsr")
-    if not is_scipy and not isinstance(features, BCOO | BCSR):
+    # JAX's sparse types are known by their methods, since importing them needs SciPy.
+    if not (hasattr(features, "tocsr") or hasattr(features, "todense")):
         features = jnp.asarray(features, dtype)
     _check_samples(features.shape, labels)
     samples = _Samples(_store(features, dtype), jnp.asarray(labels, dtype))
@@ -78,7 +77,7 @@ class _Packed(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    features: _Packed | Array | BCOO  # A matrix has one sample to a column.
+    features: Any  # `_Packed`, or an array or `BCOO` with one sample to a column.
     labels: Array
 
     def margins(self, x: Array) -> Array:
@@ -92,8 +91,8 @@ class _Samples(NamedTuple):
         return self.features @ (self.labels * weights)
 
 
-def _store(features: Any, dtype: DTypeLike) -> _Packed | Array | BCOO:
-    if isinstance(features, BCSR):
+def _store(features: Any, dtype: DTypeLike) -> Any:
+    if hasattr(features, "to_bcoo"):
         features = features.to_bcoo()
     if not hasattr(features, "tocsr"):
         return features.T.astype(dtype)
