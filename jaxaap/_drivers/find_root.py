@@ -137,7 +137,7 @@ def find_root(
     if max_evals is not None and linear_solve is None:
         # A method with a memory gets further than Newton's on few evaluations.
         ample = min(_AMPLE * (unknowns + 1), MAX_EVALS)
-        opens |= is_traced(max_evals) or bool(np.less(max_evals, ample))
+        opens |= is_traced(max_evals) or bool(np.asarray(max_evals) < ample)
     order = 1 + (not can_refine(request.get_adjoint()))
     solution = compiled(_find_root, order)(request, bracket, opens)
     return report_failure(solution, throw, explain_bracket if bracket else explain_root)

@@ -23,7 +23,7 @@ class Leaves:
     def of(cls, owners: list[int], packing: Packing) -> "Leaves":
         table = np.array(owners, np.int32)
         joined = [np.repeat(table[list(packing.joined)], packing.sizes)]
-        parts = joined * bool(packing.joined) + [table[i] for i in packing.apart]
+        parts = joined * bool(packing.joined) + [table[i, ...] for i in packing.apart]
         return cls(max(owners) + 1, tuple(parts))
 
     def spread(self, values: Array) -> Vector:

@@ -41,7 +41,7 @@ def _in_fast_layout(eqn: JaxprEqn) -> Callable[..., Array] | None:
         return None
 
     def moved(array: Array, old: Sequence[int], new: Sequence[int]) -> Array:
-        return lax.transpose(array, [old[role] for role in np.argsort(new)])
+        return lax.transpose(array, np.take(old, np.argsort(new)).tolist())
 
     def convolve(*operands: Array) -> Array:
         params = eqn.params | {"dimension_numbers": fast}
