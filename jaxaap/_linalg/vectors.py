@@ -64,6 +64,10 @@ def count(a: Vector) -> float:
     return math.inf if jax.export.is_symbolic_dim(size) else size
 
 
+def are_equal(a: Vector, b: Vector) -> Array:
+    return jnp.stack([(u == v).all() for u, v in zip(a, b, strict=True)]).all()
+
+
 def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda u, v: u if u is v else where(condition, u, v), a, b)
 

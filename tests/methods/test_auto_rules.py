@@ -11,6 +11,7 @@ from scipy.optimize import fsolve
 
 import jaxaap
 from benchmarks.problems import classic_systems, evaluation_suite
+from jaxaap._drivers import mixer
 from jaxaap._methods.auto import rules, steering
 
 
@@ -172,23 +173,55 @@ def test_an_input_fails_without_the_rule(rule):
     assert failures(NEEDS[rule]) == 0 < failures(NEEDS[rule], without=rule)
 
 
-@pytest.mark.parametrize("has_rule", [True, False])
-@pytest.mark.slow
-def test_a_long_rest_at_the_answer_is_not_taken_for_being_lost(has_rule, monkeypatch):
-    def evaluate(carry, count):
-        m, state = carry
-        # The first map ends near 0.1. The second repels from zero.
-        image = jnp.where(count < 700, jnp.tanh(m / 2) + 0.05, jnp.tanh(1.5 * m))
-        return jaxaap.mixer_update(jaxaap.Auto(), m, image, state), None
+def mixed(g, x, num_evals):
+    """Run the mixer on g(x, count)."""
 
-    if not has_rule:
+    def evaluate(count, carry):
+        x, state = carry
+        return jaxaap.mixer_update(jaxaap.Auto(), x, g(x, count), state)
+
+    start = x, jaxaap.mixer_init(jaxaap.Auto(), x)
+    return jax.lax.fori_loop(0, num_evals, evaluate, start)[0]
+
+
+@pytest.fixture
+def switch_off(monkeypatch):
+    def switch_off(rule):
         uncache_rules(monkeypatch)
-        monkeypatch.setattr(rules, "has_arrived", lambda *_: jnp.array(False))
-    # A length of its own keeps this program out of the other tests' way.
-    m = jnp.ones(37 + has_rule)
-    start = m, jaxaap.mixer_init(jaxaap.Auto(), m)
-    (m, _), _ = jax.lax.scan(evaluate, start, jnp.arange(760))
-    assert np.allclose(m, 0.85856, rtol=1e-4) == has_rule
+        monkeypatch.setattr(mixer, "_update", mixer._update.__wrapped__.__wrapped__)
+        monkeypatch.setattr(rules, rule, lambda *_: jnp.array(False))
+
+    return switch_off
+
+
+@pytest.mark.slow
+def test_a_long_rest_at_the_answer_is_not_taken_for_being_lost(switch_off):
+    def g(m, count):
+        # The first map creeps up near 0.1, within rounding. The second repels from 0.
+        first = jnp.tanh(m / 2) + 0.05 + 3e-17 * count
+        return jnp.where(count < 700, first, jnp.tanh(1.5 * m))
+
+    assert np.isclose(mixed(g, 1.0, 760), 0.85856, rtol=1e-4)
+    switch_off("has_arrived")
+    assert not np.isclose(mixed(g, 1.0, 760), 0.85856, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_mixer_follows_a_map_that_changes(dtype, switch_off):
+    rng = np.random.default_rng(0)
+    weights, biases = rng.normal(size=(50, 5, 5)), rng.normal(size=(50, 4, 5))
+    weights *= 0.9 / np.linalg.norm(weights, 2, axis=(1, 2), keepdims=True)
+    expected = np.linalg.solve(np.eye(5) - weights, biases[:, -1, :, None])[..., 0]
+
+    def last_answer(weights, biases):
+        g = lambda x, count: weights @ x + biases[count // 40]
+        return mixed(g, jnp.zeros(5, dtype), 160)
+
+    answers = lambda: jax.vmap(last_answer)(weights.astype(dtype), biases.astype(dtype))
+    assert np.allclose(answers(), expected, atol=1e-4)
+    switch_off("has_new_map")
+    assert not np.allclose(answers(), expected, atol=0.1)
 
 
 @pytest.mark.slow

@@ -110,6 +110,10 @@ class Auto(Method):
             stride=jnp.asarray(context.stride, point.size.dtype),
         )
         trial = lax.stop_gradient(trial)
+        if self._plan is None:  # A solve holds its map, so that cannot change.
+            is_new = rules.has_new_map(trial, vectors.are_equal(point.x, last.x))
+            fresh = Control.start(point.size.dtype, trusts_plain_steps=True)
+            control = vectors.select(is_new, fresh, control)
         is_sound = arrival.change > noise_level(point, context.eps)
         verdict, is_sound = settled((steering.judge(control, trial), is_sound))
         control = steering.update(control, trial, verdict, self.stable)

@@ -149,6 +149,12 @@ def has_arrived(control: Control, trial: Trial) -> Array:
     return (trial.norm <= ROUNDING * trial.noise) & (4 * trial.noise <= control.peak)
 
 
+def has_new_map(trial: Trial, is_same_point: Array) -> Array:
+    """A caller may change its map, and would be sent back to a stale point for ever."""
+    least = jnp.maximum(trial.last_norm, ROUNDING * trial.last_noise)
+    return is_same_point & jnp.isfinite(trial.norm) & (trial.norm > least)
+
+
 def is_idle(control: Control) -> Array:
     """Plain steps earn a long wait only if they need no relaxing."""
     is_whole = control.relaxation == 1
