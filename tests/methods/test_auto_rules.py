@@ -225,6 +225,12 @@ def test_the_mixer_follows_a_map_that_changes(dtype, switch_off):
 
 
 @pytest.mark.slow
+def test_the_mixer_goes_on_after_a_long_run_of_failed_evaluations():
+    g = lambda x, count: jnp.where((count > 1) & (count < 60), jnp.nan, jnp.cos(x))
+    assert np.allclose(mixed(g, np.float32([0, 1, 2]), 80), 0.739085)
+
+
+@pytest.mark.slow
 def test_far_starts_on_a_map_that_saturates_are_solved():
     rng = np.random.default_rng(0)
     weights, biases = rng.normal(size=(100, 6, 6)), rng.normal(size=(100, 6))

@@ -111,7 +111,8 @@ class Auto(Method):
         )
         trial = lax.stop_gradient(trial)
         if self._plan is None:  # A solve holds its map, so that cannot change.
-            is_new = rules.has_new_map(trial, vectors.are_equal(point.x, last.x))
+            is_same_point = vectors.are_equal(point.x, last.x)
+            is_new = rules.has_new_map(control, trial, is_same_point)
             fresh = Control.start(point.size.dtype, trusts_plain_steps=True)
             control = vectors.select(is_new, fresh, control)
         is_sound = arrival.change > noise_level(point, context.eps)

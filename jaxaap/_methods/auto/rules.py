@@ -149,10 +149,14 @@ def has_arrived(control: Control, trial: Trial) -> Array:
     return (trial.norm <= ROUNDING * trial.noise) & (4 * trial.noise <= control.peak)
 
 
-def has_new_map(trial: Trial, is_same_point: Array) -> Array:
-    """A caller may change its map, and would be sent back to a stale point for ever."""
+def has_new_map(control: Control, trial: Trial, is_same_point: Array) -> Array:
+    """A caller may change its map, or mend one that failed for long.
+
+    Steps would then shrink for ever, from a point whose residual is stale.
+    """
     least = jnp.maximum(trial.last_norm, ROUNDING * trial.last_noise)
-    return is_same_point & jnp.isfinite(trial.norm) & (trial.norm > least)
+    has_changed = (is_same_point & (trial.norm > least)) | is_stuck(control)
+    return has_changed & jnp.isfinite(trial.norm)
 
 
 def is_idle(control: Control) -> Array:
