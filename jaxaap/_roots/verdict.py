@@ -48,8 +48,6 @@ class Tally(NamedTuple):
     rises: Array
     """Whether f has risen with x in the first attempt."""
     is_second_round: Array
-    best_has_grown: Array
-    """Then a second round would only go farther out, until f rounds to zero."""
 
     @classmethod
     def begin(
@@ -68,7 +66,6 @@ class Tally(NamedTuple):
             has_factored=jnp.array(False),
             rises=jnp.array(True),
             is_second_round=jnp.array(False),
-            best_has_grown=jnp.array(False),
         )
 
 
@@ -136,10 +133,9 @@ def decide(
 
     is_lower = (tally.norm < tally.best_norm) & ~is_flat & ~is_refining
     is_best = is_root | holds | is_lower
-    best_has_grown = where(is_best, errors.has_grown, tally.best_has_grown)
     best_norm = where(is_best, tally.norm, tally.best_norm)
     status = status_of(
-        (ends_round & (tally.is_second_round | best_has_grown), Status.STALLED),
+        (ends_round & tally.is_second_round, Status.STALLED),
         (is_spent, Status.MAX_EVALS),
         (has_ended, Status.CONVERGED),
     )
@@ -164,7 +160,6 @@ def decide(
         on_trial=where(refines, where(is_unsure, kind, REFINING), on_trial),
         has_factored=tally.has_factored | step.is_factored,
         is_second_round=is_second_round,
-        best_has_grown=best_has_grown,
     )
     return tally, Verdict(is_best, ends_moved, resumes, restarts & ~resumes)
 

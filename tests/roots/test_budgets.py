@@ -111,6 +111,13 @@ def test_far_starts_are_solved_in_the_default_budget(name):
     assert_allclose(jax.vmap(f)(solutions.value[solutions.success]), 0, atol=1e-9)
 
 
+def test_a_second_round_goes_on_from_a_point_beyond_the_start():
+    f = SYSTEMS["boggs"].g
+    starts = [1.3, -0.25] + 0.1 * np.random.default_rng(0).normal(size=(1000, 2))
+    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
+    assert (abs(jax.vmap(f)(solutions.value)).max(1) < 1e-9).sum() >= 985
+
+
 def test_a_budget_that_ends_as_f_underflows_ends_in_failure():
     search = lambda budget: find_root(
         lambda x: jnp.exp(-x * x), np.full(2, 8.5, "float32"), max_evals=budget
