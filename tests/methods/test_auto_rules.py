@@ -99,6 +99,13 @@ FAMILIES = {
         uniform(-11, -9, (10, 10)),
         abs(fsolve(classic_systems.broyden_tridiagonal, -np.ones(10))),
     ),
+    # Whole steps overshoot and run away, while short ones would arrive.
+    "overshooting": Family(
+        lambda x: x - classic_systems.broyden_tridiagonal(x),
+        np.array([[-8, -2, -4, -0.5, -1, -2, -1.5, -2, 1.2, 0.2]]),
+        abs(fsolve(classic_systems.broyden_tridiagonal, -np.ones(10))),
+        100,
+    ),
     "jacobi": Family(
         jacobi, np.float32(uniform(0, 1, (8, 500))), POINTS * (501 - POINTS) / 2
     ),
@@ -117,6 +124,7 @@ NEEDS = {
     "has_run_away": "repelling",
     "blames_map": "doubling",
     "reverses": "tridiagonal",
+    "refutes_reversal": "overshooting",
     "trusts_plain_steps": "dip",
     "distrust": "wells",
     "needs_long_pair": "jacobi",
@@ -266,3 +274,32 @@ def test_plain_steps_that_have_run_away_twice_are_relaxed():
     assert solutions.success.all()
     gaps = abs(solutions.value[:, None] - np.array([0, 1 - 1 / 3.9]))
     assert gaps.min(1).max() < 1e-5
+
+
+@pytest.mark.slow
+def test_relaxed_steps_that_rest_in_a_dip_give_way_to_mixes(switch_off):
+    f, x0, _ = classic_systems.SYSTEMS["wood"]
+    starts = x0 + 3 * np.random.default_rng(0).normal(size=(200, 4))
+
+    def num_failures():
+        solve = jax.jit(lambda x0: jaxaap.solve(lambda x: x - f(x), x0).value)
+        return sum(abs(f(np.asarray(solve(x0)))).max() > 1e-8 for x0 in starts)
+
+    assert num_failures() <= 2
+    switch_off("relaxes_in_vain")
+    assert num_failures() > 6
+
+
+@pytest.mark.slow
+def test_restarts_do_not_shorten_steps_until_rounding_swallows_them():
+    f, starts = classic_systems.boggs, np.float32(uniform(-45, 45, (100, 2)))
+    solutions = jax.vmap(partial(jaxaap.solve, lambda x: x - f(x)))(starts)
+    assert (abs(jax.vmap(f)(solutions.value)).max(1) < 1e-4).sum() >= 99
+
+
+@pytest.mark.slow
+def test_a_huge_residual_earns_steps_that_are_as_much_shorter():
+    solve = partial(jaxaap.solve, lambda x: jnp.exp(x) - 2)
+    solutions = jax.vmap(solve)(np.linspace(40, 120, 20))
+    assert solutions.success.all()
+    assert np.allclose(np.exp(solutions.value), solutions.value + 2)

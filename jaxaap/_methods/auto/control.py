@@ -109,6 +109,7 @@ class Verdict(NamedTuple):
     widens: Array
     overshoots: Array
     is_bad_plain_step: Array
+    turns_forward: Array
     lengthens: Array
     is_record: Array
     is_peak: Array

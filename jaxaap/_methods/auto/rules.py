@@ -16,6 +16,7 @@ from jaxaap._methods.auto.control import (
     CLIPPED,
     DIVERGENT,
     EXTRAPOLATED,
+    INDIFFERENT,
     PLAIN,
     Control,
     Mix,
@@ -34,7 +35,7 @@ _RUNAWAY = 1e12
 _DISTRUST = 1e-3
 # The pairs after which a solve counts as a slow one.
 _LONG_RUN = 40
-_LEAST_RELAXATION = 2.0**-100
+_LEAST_STEP = 2.0**-100
 # A residual below this, in units of eps * norm(x), may be mere rounding.
 ROUNDING, _FAINT = 8, 256
 
@@ -133,7 +134,9 @@ def is_timid(control: Control, trial: Trial) -> Array:
 
 
 def is_stuck(control: Control) -> Array:
-    return abs(control.relaxation) < _LEAST_RELAXATION
+    """A huge residual, as of an exponential, needs steps that are as much shorter."""
+    step = abs(control.relaxation) * jnp.maximum(control.first_norm, 1)
+    return step < _LEAST_STEP
 
 
 # Restarts
@@ -174,9 +177,21 @@ def blames_map(control: Control) -> Array:
     return ~control.has_extrapolated & (control.relaxation == 1)
 
 
+def relaxes_in_vain(control: Control) -> Array:
+    """Whole steps stay trusted, since they may be a slow iteration that works."""
+    return (control.attempt == INDIFFERENT) & (control.relaxation < 1)
+
+
 def reverses(attempt: Array) -> Array:
     """What repels plain steps attracts reversed ones, past any dip of the residual."""
     return attempt == DIVERGENT
+
+
+def refutes_reversal(control: Control, trial: Trial) -> Array:
+    """If reversed steps raise the residual too, the first ones were only too long."""
+    has_risen = trial.norm > jnp.maximum(trial.last_norm, trial.change)
+    is_first = (control.move == PLAIN) & ~control.has_extrapolated
+    return (control.relaxation < 0) & is_first & has_risen
 
 
 # Choosing the next move

@@ -33,15 +33,13 @@ _PERIOD = 2
 
 
 def _restarted(control: Control, stable: bool | None) -> Control:
-    """Begin the next attempt. The last ones repeat, each more relaxed."""
+    """Begin the next attempt. The last ones repeat."""
     has_run_away, failed = rules.has_run_away(control), control.attempt
     failed = where(rules.blames_map(control), jnp.maximum(failed, CAUTIOUS), failed)
     diverges = has_run_away & (failed > BOLD)
     attempt = jnp.maximum(jnp.minimum(failed + 1, INDIFFERENT), failed)
-    attempt = where(diverges, DIVERGENT, attempt)
-    relaxation = control.relaxation
-    relaxation = where(failed > CAUTIOUS, relaxation / 4, relaxation)
-    relaxation = where(diverges, control.relaxation / 16, relaxation)
+    attempt = where(diverges | rules.relaxes_in_vain(control), DIVERGENT, attempt)
+    relaxation = where(diverges, control.relaxation / 16, control.relaxation)
     if not stable:
         relaxation = where(rules.reverses(attempt), -relaxation, relaxation)
     radius = jnp.full_like(relaxation, FIRST_RADIUS)
@@ -63,7 +61,8 @@ def judge(control: Control, trial: Trial) -> Verdict:
     is_bad = (control.move >= EXTRAPOLATED) & (
         is_bad | rules.has_left_domain(control, trial)
     )
-    is_bad_plain_step = rules.swings_back(control, trial)
+    turns_forward = rules.refutes_reversal(control, trial)
+    is_bad_plain_step = rules.swings_back(control, trial) | turns_forward
     is_bad_plain_step |= rules.is_wild(control, trial)
     is_bad_plain_step = is_plain & (is_bad_plain_step | ~is_finite)
     lengthens = is_plain & rules.is_timid(control, trial)
@@ -79,6 +78,7 @@ def judge(control: Control, trial: Trial) -> Verdict:
         widens=rules.widens(control, trial),
         overshoots=rules.overshoots(control, trial),
         is_bad_plain_step=is_bad_plain_step,
+        turns_forward=turns_forward,
         lengthens=lengthens,
         is_record=is_kept & (is_record | is_peak),
         is_peak=is_kept & is_peak,
@@ -99,6 +99,7 @@ def update(
     relaxation = control.relaxation
     relaxation = where(verdict.lengthens, jnp.clip(4 * relaxation, -1, 1), relaxation)
     shorter = rules.cancelling_share(trial) * control.relaxation
+    shorter = where(verdict.turns_forward, -shorter, shorter)
     miss = ratio(trial.norm, trial.last_norm) - control.predicted
     miss = where(miss > 0, jnp.minimum(miss, 1), 0)
     level = jnp.maximum(trial.norm, rules.ROUNDING * trial.noise)
@@ -124,6 +125,7 @@ def update(
         num_idle=where(
             verdict.is_record | verdict.has_arrived, 0, control.num_idle + 1
         ),
+        attempt=where(verdict.turns_forward, CAUTIOUS, control.attempt),
     )
     return select(verdict.is_lost, _restarted(control, stable), control)
 
