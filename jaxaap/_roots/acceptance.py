@@ -216,6 +216,16 @@ class Acceptance:
         has_fallen &= step.is_regular | (16 * errors.covered <= 1)
         return (has_fallen | ~errors.has_grown) & step.is_solved & self._has_tolerance
 
+    def is_far_out(self, errors: Errors) -> Array:
+        """Whether x has grown until the residual is small beside it."""
+        return errors.has_grown & (errors.backward <= self.system.eps**0.25)
+
+    def rounds_to_zero(self, errors: Errors, norm: Array) -> Array:
+        """Whether a step leads so far out that rounding swallows f, whatever `atol`."""
+        grows = errors.has_grown | (errors.error > 1)
+        is_swallowed = 16 * errors.covered * (1 + errors.error) > 1
+        return (norm == 0) & grows & is_swallowed & self._has_tolerance
+
     def passes_alone(self, point: Evaluation, step: Array, is_first: bool) -> Array:
         """Whether one unknown, with this correction, is a root beyond any doubt."""
         x, f, f0 = (abs(u[0]).reshape(()) for u in (point.x, point.f, self.start.f))

@@ -48,6 +48,8 @@ class Tally(NamedTuple):
     rises: Array
     """Whether f has risen with x in the first attempt."""
     is_second_round: Array
+    best_is_far: Array
+    """Then a second round would only go farther out, until f rounds to zero."""
 
     @classmethod
     def begin(
@@ -66,6 +68,7 @@ class Tally(NamedTuple):
             has_factored=jnp.array(False),
             rises=jnp.array(True),
             is_second_round=jnp.array(False),
+            best_is_far=jnp.array(False),
         )
 
 
@@ -111,6 +114,7 @@ def decide(
     is_over &= ~acceptance.underflows(tally.norm, norm)
     passes = is_over & acceptance.suffices(move.backward, errors)
     passes |= move.has_moved & acceptance.passes_outright(move.point, norm)
+    passes &= ~acceptance.rounds_to_zero(errors, norm)
 
     # A correction that has stopped falling may be a crawl that coarse sizes hide.
     is_unsure = (errors.error > acceptance.rtol) & (errors.fine_error > errors.error)
@@ -133,9 +137,10 @@ def decide(
 
     is_lower = (tally.norm < tally.best_norm) & ~is_flat & ~is_refining
     is_best = is_root | holds | is_lower
+    best_is_far = where(is_best, acceptance.is_far_out(errors), tally.best_is_far)
     best_norm = where(is_best, tally.norm, tally.best_norm)
     status = status_of(
-        (ends_round & tally.is_second_round, Status.STALLED),
+        (ends_round & (tally.is_second_round | best_is_far), Status.STALLED),
         (is_spent, Status.MAX_EVALS),
         (has_ended, Status.CONVERGED),
     )
@@ -160,6 +165,7 @@ def decide(
         on_trial=where(refines, where(is_unsure, kind, REFINING), on_trial),
         has_factored=tally.has_factored | step.is_factored,
         is_second_round=is_second_round,
+        best_is_far=best_is_far,
     )
     return tally, Verdict(is_best, ends_moved, resumes, restarts & ~resumes)
 

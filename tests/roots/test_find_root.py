@@ -131,10 +131,10 @@ def _values(transitions, rewards, rtol, atol):
     return find_root(f, 0 * rewards, rtol=rtol, atol=atol)
 
 
-def chains(discount, tolerances):
+def chains(discount, tolerances, count=40):
     """Solve for the values of three states in a chain, and one that stands alone."""
     rng = np.random.default_rng(0)
-    for alone in [0, 1] * 20:
+    for alone in [0, 1] * (count // 2):
         transitions = np.zeros((4, 4), "float32")
         transitions[:3, :3] = discount * rng.multinomial(8, [1 / 3] * 3, 3) / 8
         rewards = np.float32([*rng.integers(1, 5, 3), alone])
@@ -146,6 +146,12 @@ def test_f_rounding_to_zero_far_out_is_no_root(tolerances):
     for *_, solution in chains(1.0, tolerances):  # Undiscounted rewards have no sum.
         assert solution.status == Status.STALLED
         assert solution.residual_norm > 0
+
+
+@pytest.mark.slow
+def test_f_rounding_to_zero_meets_no_atol():
+    solutions = [solution for *_, solution in chains(1.0, (0.0, 1e-3), 3000)]
+    assert not [solution for solution in solutions if solution.success]
 
 
 @pytest.mark.slow
