@@ -207,11 +207,11 @@ def test_a_long_rest_at_the_answer_is_not_taken_for_being_lost(switch_off):
     def g(m, count):
         # The first map creeps up near 0.1, within rounding. The second repels from 0.
         first = jnp.tanh(m / 2) + 0.05 + 3e-17 * count
-        return jnp.where(count < 700, first, jnp.tanh(1.5 * m))
+        return jnp.where(count < 500, first, jnp.tanh(1.5 * m))
 
-    assert np.isclose(mixed(g, 1.0, 760), 0.85856, rtol=1e-4)
+    assert np.isclose(mixed(g, 1.0, 560), 0.85856, rtol=1e-4)
     switch_off("has_arrived")
-    assert not np.isclose(mixed(g, 1.0, 760), 0.85856, rtol=1e-4)
+    assert not np.isclose(mixed(g, 1.0, 560), 0.85856, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -278,16 +278,16 @@ def test_plain_steps_that_have_run_away_twice_are_relaxed():
 
 @pytest.mark.slow
 def test_relaxed_steps_that_rest_in_a_dip_give_way_to_mixes(switch_off):
-    f, x0, _ = classic_systems.SYSTEMS["wood"]
-    starts = x0 + 3 * np.random.default_rng(0).normal(size=(200, 4))
+    f, x0, _ = classic_systems.SYSTEMS["brown-almost-linear"]
+    starts = x0 + 30 * np.random.default_rng(0).normal(size=(200, len(x0)))
 
     def num_failures():
         solve = jax.jit(lambda x0: jaxaap.solve(lambda x: x - f(x), x0).value)
-        return sum(abs(f(np.asarray(solve(x0)))).max() > 1e-8 for x0 in starts)
+        return sum(abs(f(np.asarray(solve(x0)))).max() > 1e-6 for x0 in starts)
 
-    assert num_failures() <= 2
+    assert num_failures() <= 6
     switch_off("relaxes_in_vain")
-    assert num_failures() > 6
+    assert num_failures() > 18
 
 
 @pytest.mark.slow
@@ -303,3 +303,31 @@ def test_a_huge_residual_earns_steps_that_are_as_much_shorter():
     solutions = jax.vmap(solve)(np.linspace(40, 120, 20))
     assert solutions.success.all()
     assert np.allclose(np.exp(solutions.value), solutions.value + 2)
+
+
+def num_routes_found(g, num_nodes, start, dtype, max_evals):
+    """Solve for the distances along 16 chains. They are the sums of the costs."""
+    costs = uniform(0.5, 1.5, (16, num_nodes)).astype(dtype)
+    x0 = jnp.full(num_nodes, start, dtype)
+    solve = jax.jit(lambda w: jaxaap.solve(g, x0, (w,), max_evals=max_evals).value)
+    distances = costs.cumsum(1) - costs[:, :1]
+    return np.isclose(list(map(solve, costs)), distances, rtol=1e-3).all(1).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_front_that_travels_is_not_magnified(dtype):
+    g = lambda x, w: (jnp.minimum(jnp.roll(x, 1), x) + w).at[0].set(0)
+    # Plain iteration takes up to 1,250 steps.
+    assert num_routes_found(g, 600, 0, dtype, 4000) == 16
+
+
+@pytest.mark.slow
+def test_a_long_plateau_is_crossed_after_all_attempts_have_stalled(switch_off):
+    def g(x, w):
+        through = jnp.roll(x, 1) + w, jnp.roll(x + w, -1).at[-1].set(jnp.inf)
+        return jnp.minimum(*through).at[0].set(0)
+
+    assert num_routes_found(g, 600, 1e4, "float32", 15000) == 16
+    switch_off("has_tried_all")
+    assert num_routes_found(g, 600, 1e4, "float32", 15000) < 16

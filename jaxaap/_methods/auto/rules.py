@@ -177,6 +177,11 @@ def blames_map(control: Control) -> Array:
     return ~control.has_extrapolated & (control.relaxation == 1)
 
 
+def has_tried_all(control: Control) -> Array:
+    """On a plateau, mixes with no preference undo the plain steps that would cross."""
+    return control.attempt == INDIFFERENT
+
+
 def relaxes_in_vain(control: Control) -> Array:
     """Whole steps stay trusted, since they may be a slow iteration that works."""
     return (control.attempt == INDIFFERENT) & (control.relaxation < 1)
@@ -228,6 +233,15 @@ def is_long_run(mix: Mix) -> Array:
 def is_promising(control: Control, mix: Mix) -> Array:
     """Whether to mix at once. Otherwise plain steps renew the window first."""
     return ((mix.left < _PROMISING) | mix.suffices) & control.has_helped
+
+
+def time_scale(control: Control, trial: Trial) -> Array:
+    """Return how long a move may be before the residual changes by its own length.
+
+    The stride's steps do not count. A front that travels changes it no more in many
+    steps than in one, and a leap of that many would magnify the front.
+    """
+    return control.length * ratio(trial.last_norm, trial.change)
 
 
 def opposes(advance: Array) -> Array:

@@ -33,11 +33,12 @@ _PERIOD = 2
 
 
 def _restarted(control: Control, stable: bool | None) -> Control:
-    """Begin the next attempt. The last ones repeat."""
+    """Begin the next attempt. They go round until plain steps lose their trust."""
     has_run_away, failed = rules.has_run_away(control), control.attempt
     failed = where(rules.blames_map(control), jnp.maximum(failed, CAUTIOUS), failed)
     diverges = has_run_away & (failed > BOLD)
     attempt = jnp.maximum(jnp.minimum(failed + 1, INDIFFERENT), failed)
+    attempt = where(rules.has_tried_all(control), BOLD, attempt)
     attempt = where(diverges | rules.relaxes_in_vain(control), DIVERGENT, attempt)
     relaxation = where(diverges, control.relaxation / 16, control.relaxation)
     if not stable:
@@ -106,10 +107,9 @@ def update(
     is_first = (control.move == START) | (control.first_norm == 0)
     starts_anew = verdict.is_rejected | (control.move == START)
     is_bold = (control.move > PLAIN) | (trial.stride > 1)
-    steps = control.length + trial.stride - 1
     control = control._replace(
         move=where(verdict.goes_back, RESTART, control.move),
-        length=steps * ratio(trial.last_norm, trial.change),
+        length=rules.time_scale(control, trial),
         num_steps=where(starts_anew, 0, control.num_steps + trial.stride.astype("i4")),
         miss=where(control.predicted < 1, miss, control.miss),
         has_extrapolated=control.has_extrapolated | (is_bold & ~verdict.is_rejected),
