@@ -32,6 +32,8 @@ _VANISHING = 4
 _FALL = 0.01
 # A residual below this many eps of its response is rounding.
 _ROUNDING = 2
+# Rounding above this share of the first residual hides whether it has fallen.
+_MOST_COVERED = 1 / 16
 # A correction that is no smaller than this share of the last is rounding too. Under a
 # residual that is all rounding, it may be this large.
 _STEADY, _ROUGHEST = 0.9, 0.1
@@ -213,7 +215,7 @@ class Acceptance:
     def _is_earned(self, errors: Errors, step: Answer) -> Array:
         """Far out along a null vector, any residual is small beside x."""
         has_fallen = (4 * errors.remaining <= 1) & (errors.first >= self.system.eps)
-        has_fallen &= step.is_regular | (16 * errors.covered <= 1)
+        has_fallen &= step.is_regular | (errors.covered <= _MOST_COVERED)
         return (has_fallen | ~errors.has_grown) & step.is_solved & self._has_tolerance
 
     def is_far_out(self, errors: Errors) -> Array:
@@ -223,7 +225,7 @@ class Acceptance:
     def rounds_to_zero(self, errors: Errors, norm: Array) -> Array:
         """Whether a step leads so far out that rounding swallows f, whatever `atol`."""
         grows = errors.has_grown | (errors.error > 1)
-        is_swallowed = 16 * errors.covered * (1 + errors.error) > 1
+        is_swallowed = errors.covered * (1 + errors.error) > _MOST_COVERED
         return (norm == 0) & grows & is_swallowed & self._has_tolerance
 
     def passes_alone(self, point: Evaluation, step: Array, is_first: bool) -> Array:

@@ -51,6 +51,11 @@ def uniform(low, high, shape):
 
 
 WELLS, POINTS = np.array([1, 1, 0, 0]), np.arange(1, 501)
+TRIDIAGONAL = Family(
+    lambda x: x - classic_systems.broyden_tridiagonal(x),
+    uniform(-11, -9, (10, 10)),
+    abs(fsolve(classic_systems.broyden_tridiagonal, -np.ones(10))),
+)
 FAMILIES = {
     "logarithm": Family(
         lambda x: x - 0.01 * jnp.log(x), np.geomspace(2, 1e3, 20), 1, 300
@@ -94,17 +99,11 @@ FAMILIES = {
     "dip": Family(
         lambda x: x + (x**3 - 2 * x + 2), np.linspace(-3, 3, 60), 1.769292, 300
     ),
-    "tridiagonal": Family(
-        lambda x: x - classic_systems.broyden_tridiagonal(x),
-        uniform(-11, -9, (10, 10)),
-        abs(fsolve(classic_systems.broyden_tridiagonal, -np.ones(10))),
-    ),
+    "tridiagonal": TRIDIAGONAL,
     # Whole steps overshoot and run away, while short ones would arrive.
-    "overshooting": Family(
-        lambda x: x - classic_systems.broyden_tridiagonal(x),
-        np.array([[-8, -2, -4, -0.5, -1, -2, -1.5, -2, 1.2, 0.2]]),
-        abs(fsolve(classic_systems.broyden_tridiagonal, -np.ones(10))),
-        100,
+    "overshooting": TRIDIAGONAL._replace(
+        starts=np.array([[-8, -2, -4, -0.5, -1, -2, -1.5, -2, 1.2, 0.2]]),
+        most_evals=100,
     ),
     "jacobi": Family(
         jacobi, np.float32(uniform(0, 1, (8, 500))), POINTS * (501 - POINTS) / 2
