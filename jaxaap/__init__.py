@@ -1,14 +1,8 @@
 """Fixed-point solvers for JAX, built on the Alternating Anderson-Picard method."""
 
 from jaxaap import _former_paths
-from jaxaap._algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
-from jaxaap._derivatives.adjoints import Implicit, Phantom
-from jaxaap._drivers.accelerate import accelerate
-from jaxaap._drivers.find_root import find_root
-from jaxaap._drivers.iterate import Trace, iterate
-from jaxaap._drivers.mixer import mixer_init, mixer_update
-from jaxaap._drivers.solve import solve
-from jaxaap._loop.status import Solution, Status
+from jaxaap._aap.algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
+from jaxaap._adjoint.adjoints import Implicit, Phantom
 from jaxaap._methods.aap import AAP
 from jaxaap._methods.anderson import Anderson
 from jaxaap._methods.auto.method import Auto
@@ -18,6 +12,12 @@ from jaxaap._methods.newton_gmres import NewtonGMRES
 from jaxaap._methods.picard import Picard
 from jaxaap._methods.restarted_anderson import RestartedAnderson
 from jaxaap._methods.squarem import SQUAREM
+from jaxaap._mixer.accelerate import accelerate
+from jaxaap._mixer.mixer import mixer_init, mixer_update
+from jaxaap._roots.find_root import find_root
+from jaxaap._solve.iterate import Trace, iterate
+from jaxaap._solve.solve import solve
+from jaxaap._solve.status import Solution, Status
 
 __all__ = [
     "AAP",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxaap._tracing.closures import is_traced
+from jaxaap._jax.closures import is_traced
 
 
 def check_size(value: Any, name: str, least: int = 1) -> None:

@@ -1,21 +1,22 @@
-"""The modules in which pickles look for their classes, in this release and before."""
+"""The private modules that stored pickles name, though the classes have moved."""
 
 import sys
 from collections.abc import Iterable
 
-from jaxaap import _algorithm
-from jaxaap._derivatives import adjoints
-from jaxaap._drivers import accelerate
-from jaxaap._loop import status
+from jaxaap._mixer import accelerate
 
-sys.modules.update(
-    {
-        "jaxaap._blocks.algorithm": _algorithm,
-        "jaxaap._drivers.adjoints": adjoints,
-        "jaxaap._drivers.status": status,
-        "jaxaap.interop._optax": accelerate,
-    }
+_OF_PUBLIC_CLASSES = (
+    "_algorithm",
+    "_blocks.algorithm",
+    "_derivatives.adjoints",
+    "_drivers.adjoints",
+    "_drivers.iterate",
+    "_drivers.status",
 )
+_OF_THE_OPTIMIZER = ("_drivers.accelerate", "interop._optax")
+
+sys.modules.update({f"jaxaap.{u}": sys.modules["jaxaap"] for u in _OF_PUBLIC_CLASSES})
+sys.modules.update({f"jaxaap.{name}": accelerate for name in _OF_THE_OPTIMIZER})
 
 
 def make_public(members: Iterable[object]) -> None:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxaap
+from jaxaap._adjoint.inversion import invert
 from jaxaap._linalg.space import Space
-from jaxaap._loop.inversion import invert
 
 
 def derivative(jacobian, tangent, throw=False, mode="forward", **settings):

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxaap._jax.batching import batch_max
+from jaxaap._jax.convolutions import with_fast_convolutions
+from jaxaap._jax.meshes import varying_like
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import squared_norms
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.convolutions import with_fast_convolutions
-from jaxaap._tracing.meshes import varying_like
 
 _SOLVING, _CHECKING, _SOLVED, _FAILED = range(4)
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._jax.closures import equations
+from jaxaap._jax.meshes import varying_like
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing.closures import equations
-from jaxaap._tracing.meshes import varying_like
 
 # In the largest array of a batch of actions.
 _MOST_ENTRIES = 2**20

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._jax.barriers import stored
 from jaxaap._linalg.vectors import at
-from jaxaap._tracing.barriers import stored
 
 _FEW = 8
 

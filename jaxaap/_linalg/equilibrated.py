@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxaap._jax.meshes import may_be_sharded
+from jaxaap._jax.stragglers import one_by_one
 from jaxaap._linalg import dense, vectors
 from jaxaap._linalg.factorisation import solve_dense
 from jaxaap._linalg.gcr import Operator, gcr
 from jaxaap._linalg.probing import Probed
 from jaxaap._linalg.reductions import largest_entry, root_mean_square
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing.meshes import may_be_sharded
-from jaxaap._tracing.stragglers import one_by_one
 
 # The most unknowns for which the matrix is the first resort, and any resort.
 FEW, _FITTING = 128, 2048

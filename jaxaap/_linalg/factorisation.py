@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import vectors
 from jaxaap._linalg.pivoting import TINY, eliminate, factor
 from jaxaap._linalg.probing import row_scaling
 from jaxaap._linalg.reductions import largest_entry, measures
-from jaxaap._tracing.stragglers import where_due
 
 # The rounding of a pivot or a singular value, in units of eps times its terms.
 _ROUNDING = 8

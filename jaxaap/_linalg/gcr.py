@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxaap._jax.barriers import stored
+from jaxaap._jax.batching import batch_max
+from jaxaap._jax.meshes import varying_like
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Stack, Vector
-from jaxaap._tracing.barriers import stored
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.meshes import varying_like
 
 Operator = Callable[[Vector], Vector]
 

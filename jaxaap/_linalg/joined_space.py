@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import reshard
 
+from jaxaap._jax import barriers
 from jaxaap._linalg.packing import Packing
 from jaxaap._linalg.space import PyTree, Space
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing import barriers
 
 Tree = TypeVar("Tree")
 

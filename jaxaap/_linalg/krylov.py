@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
+from jaxaap._jax.closures import hoist_closure
+from jaxaap._jax.linear_solves import forward_only, solve_linear
+from jaxaap._jax.meshes import typed_mesh, varying_like
 from jaxaap._linalg import vectors
 from jaxaap._linalg.least_squares import least_squares
 from jaxaap._linalg.vectors import Stack, Vector
-from jaxaap._tracing.closures import hoist_closure
-from jaxaap._tracing.linear_solves import forward_only, solve_linear
-from jaxaap._tracing.meshes import typed_mesh, varying_like
 
 Operator = Callable[[Vector], Vector]
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxaap._jax.stragglers import if_any
 from jaxaap._linalg import vectors
 from jaxaap._linalg.packing import Packing
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing.stragglers import if_any
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from jaxaap._jax.meshes import may_be_sharded
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing.meshes import may_be_sharded
 
 # Copying a larger leaf at every evaluation costs more than its own kernels do.
 _LARGEST_JOINED = 16384

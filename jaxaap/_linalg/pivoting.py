@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._jax.barriers import stored
 from jaxaap._linalg.vectors import at
-from jaxaap._tracing.barriers import stored
 
 # Up to so many unknowns, LAPACK's loop over a batch is slower than array operations.
 TINY = 12

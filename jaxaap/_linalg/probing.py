@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._jax.batching import batch_max
+from jaxaap._jax.meshes import varying_like
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import hypot
 from jaxaap._linalg.vectors import Vector
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.meshes import varying_like
 
 # With fewer directions, the reciprocal of an estimated response has no mean square.
 _PROBES = 3

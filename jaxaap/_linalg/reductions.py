@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._jax.meshes import may_be_sharded, typed_mesh
 from jaxaap._linalg.vectors import Vector, count, mean_of, norm, ratio
-from jaxaap._tracing.meshes import may_be_sharded, typed_mesh
 
 _LONGEST_JOINT = 1024
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._jax.slices import overwrite
 from jaxaap._linalg.vectors import Stack
-from jaxaap._tracing.slices import overwrite
 
 
 def push(ring: Stack, count: Array, rows: Stack) -> Stack:

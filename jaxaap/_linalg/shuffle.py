@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._jax.barriers import stored
+from jaxaap._jax.batching import batch_max
+from jaxaap._jax.meshes import varying_like
 from jaxaap._linalg import vectors
-from jaxaap._tracing.barriers import stored
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.meshes import varying_like
 
 
 class Thresholds(NamedTuple):

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._tracing.meshes import may_be_sharded
-from jaxaap._tracing.reductions import stored_if_long, sums
-from jaxaap._tracing.scalars import together, where
+from jaxaap._jax.meshes import may_be_sharded
+from jaxaap._jax.reductions import stored_if_long, sums
+from jaxaap._jax.scalars import together, where
 
 Vector = list[Array]
 Stack = list[Array]

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._blocks.mix import gain, mix_sweep
-from jaxaap._blocks.sweep import Point
-from jaxaap._blocks.window import WindowMix
+from jaxaap._aap.mix import gain, mix_sweep
+from jaxaap._aap.sweep import Point
 from jaxaap._checks import check_size
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Damping, Method, damping_at, settings, traced
+from jaxaap._methods.window import WindowMix
 
 _DISTRUST = 0.01
 

@@ -2,12 +2,12 @@
 
 from jax import Array
 
-from jaxaap._blocks.history import History
-from jaxaap._blocks.mix import gain, mix
-from jaxaap._blocks.sweep import Point
+from jaxaap._aap.mix import gain, mix
+from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Damping, Method, damping_at, settings, traced
+from jaxaap._methods.history import History
 
 
 @settings

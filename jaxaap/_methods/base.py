@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._blocks.sweep import Point
+from jaxaap._aap.sweep import Point
 from jaxaap._checks import check_at_least, check_scalar, check_size
 from jaxaap._linalg.vectors import Vector
 

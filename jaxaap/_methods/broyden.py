@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._blocks.history import History
-from jaxaap._blocks.mix import extrapolate, gain
-from jaxaap._blocks.sweep import Point
+from jaxaap._aap.mix import extrapolate, gain
+from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Method, settings
+from jaxaap._methods.history import History
 
 
 @settings

@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxaap._blocks.mix import gain
-from jaxaap._blocks.sweep import Point
+from jaxaap._aap.mix import gain
+from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.krylov import gmres_cycle
 from jaxaap._linalg.vectors import Vector

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._blocks.mix import gain
-from jaxaap._blocks.sweep import Point
+from jaxaap._aap.mix import gain
+from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Context, Method, settings

@@ -1,1 +1,1 @@
-"""The parts of `find_root`: gauging f, moving towards a root, and when to do which."""
+"""`find_root`: Newton's method, its acceptance test, and the bracket."""

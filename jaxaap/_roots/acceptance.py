@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxaap._jax.scalars import where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.equilibrated import Answer
 from jaxaap._linalg.reductions import (
@@ -20,11 +21,10 @@ from jaxaap._linalg.reductions import (
 )
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector, over, times
-from jaxaap._loop.request import Task
-from jaxaap._loop.scale import scale_vector
-from jaxaap._loop.stopping import default_rtol
 from jaxaap._roots.system import Evaluation, System
-from jaxaap._tracing.scalars import where
+from jaxaap._solve.request import Task
+from jaxaap._solve.scale import scale_vector
+from jaxaap._solve.stopping import default_rtol
 
 # A root at zero is met within this many eps of the start, or of one if that is less.
 _VANISHING = 4

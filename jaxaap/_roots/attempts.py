@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxaap._jax.scalars import where
 from jaxaap._linalg.vectors import ratio
-from jaxaap._tracing.scalars import where
 
 DAMPED, FLOW, COUNTERFLOW, WHOLE, SECANT, RIDGED, REFINING = map(np.int32, range(7))
 

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxaap._jax.batching import batch_max
+from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.scalars import where
+from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
-from jaxaap._loop.progress import show_figures
-from jaxaap._loop.status import RUNNING, Solution, Status, status_of
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.meshes import varying_like
-from jaxaap._tracing.scalars import where
-from jaxaap._tracing.stragglers import where_due
+from jaxaap._solve.progress import show_figures
+from jaxaap._solve.status import RUNNING, Solution, Status, status_of
 
 _QUICK = 14
 # A wider bracket could hide a pole.

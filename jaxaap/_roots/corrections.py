@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import equilibrated, vectors
 from jaxaap._linalg.equilibrated import Answer, LinearSystem
 from jaxaap._linalg.probing import Probed, num_probes, row_scaling
@@ -14,7 +15,6 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._roots import flow
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
-from jaxaap._tracing.stragglers import where_due
 
 # The share of the residual that GMRES may leave, at most.
 _FORCING = 0.01

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxaap._jax.batching import batch_max
+from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.scalars import settled, where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import measures
 from jaxaap._linalg.vectors import Vector
 from jaxaap._roots.system import Evaluation, System
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.meshes import varying_like
-from jaxaap._tracing.scalars import settled, where
 
 _TRIALS = 10
 

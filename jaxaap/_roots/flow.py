@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxaap._jax.scalars import where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._roots.attempts import Attempt
 from jaxaap._roots.system import Evaluation
-from jaxaap._tracing.scalars import where
 
 # Where f has no slope, a step moves each unknown by this share of its size.
 _PACE = 0.5

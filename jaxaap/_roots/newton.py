@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxaap._jax.batching import batch_max, batched_alike
+from jaxaap._jax.closures import is_jit_disabled
+from jaxaap._jax.meshes import typed_mesh, varying_like
+from jaxaap._jax.scalars import packed_while_loop, pays_to_pack, settled, where
+from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import equilibrated, vectors
 from jaxaap._linalg.equilibrated import Answer
 from jaxaap._linalg.probing import row_scaling
 from jaxaap._linalg.vectors import Vector
-from jaxaap._loop.progress import show_figures
-from jaxaap._loop.status import RUNNING, Solution, Status, status_of
 from jaxaap._roots import flow
 from jaxaap._roots.acceptance import Acceptance, Errors
 from jaxaap._roots.attempts import DAMPED, REFINING, RIDGED, SECANT, WHOLE, Attempt
@@ -19,11 +22,8 @@ from jaxaap._roots.corrections import Corrector, Needs
 from jaxaap._roots.damping import Line, Move, line_search
 from jaxaap._roots.system import Evaluation
 from jaxaap._roots.verdict import Findings, Tally, Verdict, decide
-from jaxaap._tracing.batching import batch_max, batched_alike
-from jaxaap._tracing.closures import is_jit_disabled
-from jaxaap._tracing.meshes import typed_mesh, varying_like
-from jaxaap._tracing.scalars import packed_while_loop, pays_to_pack, settled, where
-from jaxaap._tracing.stragglers import where_due
+from jaxaap._solve.progress import show_figures
+from jaxaap._solve.status import RUNNING, Solution, Status, status_of
 
 _RIDGE = 1e-3
 # No unknown moves by more than this many times its size, but in a first, damped trial

@@ -8,22 +8,22 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxaap._jax.closures import detached
+from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import equilibrated, vectors
 from jaxaap._linalg.probing import Probed, num_probes
 from jaxaap._linalg.reductions import largest_entry, root_mean_square
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector, times
-from jaxaap._loop.request import Task
-from jaxaap._loop.run import run_to_tolerance
-from jaxaap._loop.stepper import Stepper
-from jaxaap._loop.stopping import Criteria
 from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.auto.planning import blind_plan
 from jaxaap._methods.default import without_preference
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation, System
-from jaxaap._tracing.closures import detached
-from jaxaap._tracing.stragglers import where_due
+from jaxaap._solve.request import Task
+from jaxaap._solve.run import run_to_tolerance
+from jaxaap._solve.stepper import Stepper
+from jaxaap._solve.stopping import Criteria
 
 # Equations within this factor of the typical one share its weight.
 _ALIKE = 8.0

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxaap._jax.barriers import stored
+from jaxaap._jax.batching import batch_max
+from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.stragglers import for_stragglers, where_due
 from jaxaap._linalg import vectors
-from jaxaap._loop.status import RUNNING, Solution, Status
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
-from jaxaap._tracing.barriers import stored
-from jaxaap._tracing.batching import batch_max
-from jaxaap._tracing.meshes import varying_like
-from jaxaap._tracing.stragglers import for_stragglers, where_due
+from jaxaap._solve.status import RUNNING, Solution, Status
 
 _TURNS = 12
 

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxaap._jax.barriers import opaque
+from jaxaap._jax.meshes import varying_like
 from jaxaap._linalg import vectors
-from jaxaap._loop.request import Task
-from jaxaap._loop.status import Solution
-from jaxaap._loop.stopping import as_count
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.bracket import Bracket
 from jaxaap._roots.corrections import Corrector
@@ -14,8 +13,9 @@ from jaxaap._roots.newton import Newton
 from jaxaap._roots.relaxation import run_method
 from jaxaap._roots.scalar import open_with_steps
 from jaxaap._roots.system import System
-from jaxaap._tracing.barriers import opaque
-from jaxaap._tracing.meshes import varying_like
+from jaxaap._solve.request import Task
+from jaxaap._solve.status import Solution
+from jaxaap._solve.stopping import as_count
 
 
 def search(task: Task, opens_with_method: bool) -> Solution:

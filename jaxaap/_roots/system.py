@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import primitives
 
-from jaxaap._blocks.sweep import Map
+from jaxaap._aap.sweep import Map
+from jaxaap._jax.closures import equations, is_jit_disabled
+from jaxaap._jax.extrema import with_sound_extrema
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.reductions import largest_entry
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
-from jaxaap._loop.stepper import Stepper
-from jaxaap._tracing.closures import equations, is_jit_disabled
-from jaxaap._tracing.extrema import with_sound_extrema
+from jaxaap._solve.stepper import Stepper
 
 
 class Evaluation(NamedTuple):

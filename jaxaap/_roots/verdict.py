@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxaap._jax.scalars import where
 from jaxaap._linalg import equilibrated, vectors
 from jaxaap._linalg.equilibrated import Answer
-from jaxaap._loop.status import Status, status_of
 from jaxaap._roots.acceptance import Acceptance, Errors
 from jaxaap._roots.attempts import (
     DAMPED,
@@ -20,7 +20,7 @@ from jaxaap._roots.attempts import (
     Attempt,
 )
 from jaxaap._roots.damping import Move
-from jaxaap._tracing.scalars import where
+from jaxaap._solve.status import Status, status_of
 
 # Refining may take so many steps, or as many as went before.
 _REFINEMENTS = 8

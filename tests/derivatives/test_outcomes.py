@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxaap
 from jaxaap import Status
-from jaxaap._derivatives.implicit_rule import attach_derivatives
+from jaxaap._adjoint.implicit_rule import attach_derivatives
+from jaxaap._adjoint.inversion import invert
 from jaxaap._linalg.space import Space
-from jaxaap._loop.inversion import invert
 
 
 @dataclasses.dataclass

@@ -10,8 +10,8 @@ from catalogue import member
 from numpy.testing import assert_allclose
 
 import jaxaap
+from jaxaap._jax.operations import count_operations
 from jaxaap._methods.auto.planning import plan_solve
-from jaxaap._tracing.operations import count_operations
 
 N = 16
 FAST, SLOW = np.linspace(0.1, 0.5, N), 1 - np.logspace(-4, -0.3, N)
@@ -111,7 +111,7 @@ def test_the_count_includes_untested_steps():
 
     # A callback counts as costly, so the plan is that of the map without it.
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxaap._loop.run.plan_solve", lambda *_: plan_of(cheap))
+        patch.setattr("jaxaap._solve.run.plan_solve", lambda *_: plan_of(cheap))
         solution = jax.block_until_ready(jaxaap.solve(g, np.zeros(N)))
     jax.effects_barrier()
     assert solution.success

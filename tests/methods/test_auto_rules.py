@@ -11,8 +11,8 @@ from scipy.optimize import fsolve
 
 import jaxaap
 from benchmarks.problems import classic_systems, evaluation_suite
-from jaxaap._drivers import mixer
 from jaxaap._methods.auto import rules, steering
+from jaxaap._mixer import mixer
 
 
 class Family(NamedTuple):
@@ -138,7 +138,7 @@ RULES = list(NEEDS)
 
 def uncache_rules(patch):
     """A `jit` and the cache of programs would keep the rules that they saw first."""
-    patch.setattr("jaxaap._tracing.cache.is_uncached", lambda: True)
+    patch.setattr("jaxaap._jax.cache.is_uncached", lambda: True)
     for name in ("judge", "update", "choose"):
         patch.setattr(steering, name, getattr(steering, name).__wrapped__)
 

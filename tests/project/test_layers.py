@@ -8,19 +8,19 @@ import pytest
 from sources import MODULES, is_public
 
 CORE = [
-    "_tracing",
+    "_jax",
     "_checks",
     "_linalg",
-    "_blocks",
-    "_algorithm",
+    "_aap",
     "_methods",
-    "_derivatives",
-    "_loop",
-    "_storage",
+    "_solve",
+    "_adjoint",
     "_roots",
-    "_drivers",
+    "_mixer",
     "_former_paths",
 ]
+# A call gives its result a derivative, whose linear solve runs the loop below it.
+CALLS = {"jaxaap._solve.request": "_adjoint", "jaxaap._solve.solve": "_adjoint"}
 DEPENDENCIES = {"jax", "jaxaap", "numpy", "optax", *sys.stdlib_module_names}
 
 
@@ -54,7 +54,7 @@ def test_core_imports_only_its_own_layer_and_those_below():
         (name, target)
         for name in IN_CORE
         for target in own_imports(name)
-        if part(target) not in CORE[: CORE.index(part(name)) + 1]
+        if part(target) not in CORE[: CORE.index(CALLS.get(name, part(name))) + 1]
     ]
     assert IN_CORE
     assert not upwards

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxaap
-from jaxaap._tracing import cache
+from jaxaap._jax import cache
 
 PICARD = jaxaap.Picard()
 OFFSET = 1.0

@@ -8,8 +8,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxaap
-from jaxaap._tracing.convolutions import with_fast_convolutions
-from jaxaap._tracing.rewriting import all_equations
+from jaxaap._jax.convolutions import with_fast_convolutions
+from jaxaap._jax.rewriting import all_equations
 
 RNG = np.random.default_rng(0)
 FAST = lax.conv_dimension_numbers((1,) * 4, (1,) * 4, ("NHWC", "HWIO", "NHWC"))

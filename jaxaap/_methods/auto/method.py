@@ -7,9 +7,10 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._blocks.mix import noise_level
-from jaxaap._blocks.secants import Secants
-from jaxaap._blocks.sweep import Point
+from jaxaap._aap.mix import noise_level
+from jaxaap._aap.sweep import Point
+from jaxaap._jax.scalars import settled, where
+from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules, steering
@@ -17,8 +18,7 @@ from jaxaap._methods.auto.control import PLAIN, RESTART, START, Control, Trial
 from jaxaap._methods.auto.planning import Plan, blind_plan
 from jaxaap._methods.auto.proposal import propose
 from jaxaap._methods.base import Budget, Context, Method, settings
-from jaxaap._tracing.scalars import settled, where
-from jaxaap._tracing.stragglers import where_due
+from jaxaap._methods.secants import Secants
 
 _SINGLE = 2.0**-23
 

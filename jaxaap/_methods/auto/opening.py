@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._blocks.sweep import Point
+from jaxaap._aap.sweep import Point
+from jaxaap._jax.scalars import where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Budget, Context, Method, settings
-from jaxaap._tracing.scalars import where
 
 # Two steps show a rate, also where the map swings.
 _FIRST_STRIDE, _LONGEST_STRIDE = 2, 16

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._blocks.secants import Secants
-from jaxaap._blocks.sweep import Point
+from jaxaap._aap.sweep import Point
+from jaxaap._jax.meshes import may_be_sharded
+from jaxaap._jax.scalars import settled, where
+from jaxaap._jax.stragglers import if_any
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules
 from jaxaap._methods.auto.control import PLAIN, Control, Mix
 from jaxaap._methods.base import Context
-from jaxaap._tracing.meshes import may_be_sharded
-from jaxaap._tracing.scalars import settled, where
-from jaxaap._tracing.stragglers import if_any
+from jaxaap._methods.secants import Secants
 
 # From so many unknowns on, a sum costs more than asking whether it is needed.
 _LONG = 256

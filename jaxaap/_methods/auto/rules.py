@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxaap._blocks.safeguard import GROWTH
+from jaxaap._jax.scalars import where
 from jaxaap._linalg.vectors import normaliser, power_of_two, ratio
 from jaxaap._methods.auto.control import (
     BOLD,
@@ -22,7 +22,7 @@ from jaxaap._methods.auto.control import (
     Mix,
     Trial,
 )
-from jaxaap._tracing.scalars import where
+from jaxaap._methods.safeguard import GROWTH
 
 # Shares of the residual that a mix may leave.
 _PROMISING, _CLEAR = 0.1, 0.3

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxaap._jax.scalars import where
 from jaxaap._linalg.vectors import power_of_two, ratio, select
 from jaxaap._methods.auto import rules
 from jaxaap._methods.auto.control import (
@@ -25,7 +26,6 @@ from jaxaap._methods.auto.control import (
     Trial,
     Verdict,
 )
-from jaxaap._tracing.scalars import where
 
 _CAUTIOUS_RADIUS = 2
 # The steps from one extrapolation to the next, unless the run is long.

@@ -1,0 +1,1 @@
+"""The derivative of a solution: the implicit rule, and its linear solve."""

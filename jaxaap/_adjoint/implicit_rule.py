@@ -1,0 +1,127 @@
+"""Giving a computed fixed point the derivatives of the true one."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxaap._adjoint.adjoints import Adjoint, Inverter, conserves
+from jaxaap._jax.closures import is_ref
+from jaxaap._jax.linearization import linearize
+from jaxaap._jax.meshes import on_mesh_of
+from jaxaap._linalg import vectors
+from jaxaap._linalg.vectors import Vector
+
+Result = tuple[Vector, Any]
+
+
+def attach_derivatives(
+    g: Callable[[list, Vector], Result],
+    parameters: list,
+    start: Vector,
+    result: Result,
+    get_adjoint: Callable[[], Adjoint],
+    invert: Inverter,
+) -> Result:
+    """Return `result`, a fixed point of g(parameters, x) and the aux there, unchanged.
+
+    Its tangent solves dx = J dx + dg, where dg is the change in g at a fixed x. The
+    rule is itself differentiable, which gives reverse mode and higher orders. Infinite
+    entries of x count as constants. `start` matters only if totals are conserved.
+    """
+    # The rule may be traced later, when references have changed and the tracers that
+    # it closes over are gone. So all that it reads goes in as values.
+    are_refs = list(map(is_ref, parameters))
+    parameters = [p[...] if is_ref(p) else p for p in parameters]
+
+    def smooth_g(values: list, x: Vector) -> tuple[Vector, list]:
+        pairs = zip(values, are_refs, strict=True)
+        image, aux = g([jax.new_ref(v) if was_ref else v for v, was_ref in pairs], x)
+        return image, list(filter(_is_smooth, jax.tree.leaves(aux)))
+
+    @jax.custom_jvp
+    def fixed_point(parameters: list, start: Any, result: Result, _: Any) -> Result:
+        return _unless_differentiated(result, (parameters, start))
+
+    def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
+        parameters, start, _, get_adjoint = primals
+        x, aux = fixed_point(*primals)
+        adjoint = get_adjoint()
+        in_parameters = partial(_push_forward, inputs=parameters, tangents=tangents[0])
+        with on_mesh_of(x):
+            finite_part = _zeroing_infinite(x)
+            dg, d_aux = in_parameters(lambda p: smooth_g(p, x))
+            linear_g = linearize(partial(smooth_g, parameters), x)
+            jacobian = lambda v: finite_part(linear_g(finite_part(v))[0])
+            if start is None:
+                dx = adjoint._solve(jacobian, finite_part(dg), invert, x)
+            else:  # The system is derived in `conservation`.
+                solve = partial(adjoint._solve_paired, jacobian, invert=invert)
+                path = finite_part(vectors.subtract(start, x))
+                _, z = solve((path, jax.tree.map(jnp.zeros_like, x)))
+                along_z = lambda p: linearize(lambda x: smooth_g(p, x)[0], x)(z)
+                d_start = _push_forward(list, start, tangents[1])
+                shift = vectors.add(d_start, in_parameters(along_z))
+                dx, _ = solve((finite_part(shift), finite_part(dg)))
+            dx = finite_part(dx)
+            if d_aux:
+                d_aux = jax.tree.map(jnp.add, d_aux, linear_g(dx)[1])
+        return (x, aux), (dx, _tangent_of(aux, d_aux))
+
+    fixed_point.defjvp(rule, symbolic_zeros=True)
+    is_conserved = conserves(get_adjoint())
+    return fixed_point(parameters, start if is_conserved else None, result, get_adjoint)
+
+
+@jax.custom_vjp
+def _unless_differentiated(result: Result, inputs: Any) -> Result:
+    """Where JAX drops the implicit rule, the derivative would be zero in silence."""
+    return result
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        f"JAX {jax.__version__} has dropped the derivative rule of a solve, as 0.10 "
+        "does in a second derivative through scan. Use JAX 0.12, or take the inner "
+        "derivative in forward mode, as in jax.jacrev(jax.jacfwd(f))."
+    )
+
+
+_unless_differentiated.defvjp(_refuse, _refuse)
+
+
+def _zeroing_infinite(x: Vector) -> Callable[[Vector], Vector]:
+    """Return a function that zeroes a vector where x is infinite, NaN or not."""
+    # JAX cannot differentiate a linear solve whose matrix reads x only to test it.
+    masks = list(map(jnp.isinf, x))
+    return lambda v: [jnp.where(m, 0, u) for m, u in zip(masks, v, strict=True)]
+
+
+def _push_forward(function: Callable[[list], Any], inputs: list, tangents: list) -> Any:
+    """Differentiate in those inputs alone that have a tangent; data often has none."""
+    moving = {
+        i: tangent
+        for i, tangent in enumerate(tangents)
+        if _is_smooth(inputs[i]) and not isinstance(tangent, SymbolicZero)
+    }
+
+    def of_moving(values: dict) -> Any:
+        return function([values.get(i, fixed) for i, fixed in enumerate(inputs)])
+
+    return linearize(of_moving, {i: inputs[i] for i in moving})(moving)
+
+
+def _is_smooth(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _tangent_of(tree: Any, smooth_tangents: list) -> Any:
+    """Complete the tangents with the empty placeholders that integers take."""
+    supply = iter(smooth_tangents)
+    placeholder = lambda leaf: zero_from_primal(leaf, symbolic_zeros=True)
+    return jax.tree.map(
+        lambda u: next(supply) if _is_smooth(u) else placeholder(u), tree
+    )

@@ -1,1 +1,0 @@
-"""The derivative of a fixed point: its rule, its adjoints and linearisation."""

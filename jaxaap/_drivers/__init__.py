@@ -1,1 +1,0 @@
-"""The entry points and their results, each written once for all methods."""

@@ -1,1 +1,0 @@
-"""A solve on vectors: its request, the one loop, and when to stop."""

@@ -1,0 +1,132 @@
+"""An optax transformation that accelerates another."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxaap._methods.base import Method
+from jaxaap._methods.picard import Picard
+from jaxaap._mixer.inner_state import forget_value, has_line_search, other_memory
+from jaxaap._mixer.mixer import mixer_init, mixer_update
+from jaxaap._mixer.momentum import momenta, with_momenta
+
+
+class AccelerateState(NamedTuple):
+    """The inner optimizer's state and the mixer's. Checkpoints hold these names."""
+
+    inner_state: optax.OptState
+    mixer: Any
+
+
+def accelerate(
+    optimizer: optax.GradientTransformation, method: Method | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Accelerate `optimizer` by treating its step as the map g(x) = x + update(x).
+
+    One update is one evaluation of g. If the optimizer has momentum, that is part of x
+    and is mixed too. The methods assume that g is the same map each time. Minibatch
+    noise breaks that, and they do harm. So may an optimizer that adapts as it goes,
+    such as Adam or L-BFGS, and for those `init` warns.
+
+    Args:
+        optimizer: A whole optimizer, whose updates are ready to be added to the
+            parameters. Extra arguments of `update` are passed on to it.
+        method: As in `mixer_init`.
+
+    Returns:
+        A transformation whose `update` needs `params`.
+
+    Examples:
+        >>> import optax
+        >>> optimizer = jaxaap.accelerate(optax.sgd(0.1), jaxaap.Auto())
+        >>> x, state = 0.0, optimizer.init(0.0)
+        >>> for _ in range(2):
+        ...     gradient = jax.grad(lambda x: (x - 3) ** 2)(x)
+        ...     update, state = optimizer.update(gradient, state, x)
+        ...     x = optax.apply_updates(x, update)
+        >>> round(float(x), 4)
+        3.0
+    """
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            "optimizer must be an optax transformation such as optax.sgd(0.1), "
+            f"not {optimizer!r}."
+        )
+    inner = optax.with_extra_args_support(optimizer)
+
+    def init(params: optax.Params) -> AccelerateState:
+        inner_state = inner.init(params)
+        if not optax.tree.size(params):
+            # A mask may leave nothing to mix, and `optax.tree.map_params` probes with
+            # an empty tree. A leaf here tells it to pass over the mixer's state.
+            return AccelerateState(inner_state, jnp.int32(0))
+        if not isinstance(method, Picard):
+            _warn_of_other_memory(inner_state)
+        return AccelerateState(
+            inner_state, mixer_init(method, _point(params, inner_state))
+        )
+
+    def update(
+        updates: optax.Updates,
+        state: AccelerateState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, AccelerateState]:
+        if params is None:
+            raise ValueError(
+                "accelerate needs the parameters: call update(grads, state, params)."
+            )
+        steps, inner_state = inner.update(
+            updates, state.inner_state, params, **extra_args
+        )
+        if not optax.tree.size(params):
+            return steps, AccelerateState(inner_state, state.mixer)
+        plain = optax.apply_updates(params, steps)
+        point, image = _point(params, state.inner_state), _point(plain, inner_state)
+        if searches := has_line_search(inner_state):
+            # Where the loss is not finite a search stands still, as at a solution.
+            is_valid = jnp.isfinite(extra_args["value"])
+            image = jax.tree.map(lambda u: jnp.where(is_valid, u, jnp.nan), image)
+        (target, mixed), mixer = mixer_update(method, point, image, state.mixer)
+        if jax.tree.leaves(inner_state):
+            # The safeguard takes back the point, but not a NaN in the optimizer.
+            backed_off = _all(jnp.isfinite, target) & ~_all(jnp.isfinite, image)
+            inner_state = optax.tree.where(backed_off, state.inner_state, inner_state)
+        if searches:
+            # It has kept the loss and gradient of its own next point.
+            has_stayed = _all(_is_same_step, target, image[0], point[0])
+            inner_state = forget_value(inner_state, ~has_stayed)
+        updates = optax.tree.sub(target, params)
+        return updates, AccelerateState(with_momenta(inner_state, mixed), mixer)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _point(params: optax.Params, inner_state: optax.OptState) -> tuple:
+    return jax.tree.map(jnp.asarray, params), momenta(inner_state)
+
+
+def _is_same_step(target: Array, image: Array, start: Array) -> Array:
+    """XLA may compute the image twice, and the two may round apart."""
+    rounding = jnp.finfo(target.dtype).eps * (abs(image) + abs(start))
+    return abs(target - image) <= rounding
+
+
+def _all(test: Callable[..., Array], *trees: optax.Params) -> Array:
+    results = jax.tree.leaves(jax.tree.map(test, *trees))
+    return jnp.array([result.all() for result in results]).all()
+
+
+def _warn_of_other_memory(inner_state: optax.OptState) -> None:
+    if names := sorted(set(other_memory(inner_state))):
+        warnings.warn(
+            f"accelerate may slow this optimizer down or make it diverge: its state "
+            f"({', '.join(names)}) changes the step in a way that a mix cannot allow "
+            "for. Accelerate optax.sgd instead, or compare with the optimizer alone.",
+            stacklevel=3,
+        )

@@ -1,0 +1,162 @@
+"""Solving f(x) = 0, differentiated implicitly."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxaap._adjoint.adjoints import Adjoint, check_linear_solve, conserves
+from jaxaap._adjoint.refinement import can_refine
+from jaxaap._jax.cache import compiled
+from jaxaap._jax.closures import is_traced
+from jaxaap._linalg import vectors
+from jaxaap._linalg.space import PyTree, as_floating
+from jaxaap._methods.auto.method import Auto
+from jaxaap._methods.base import Method
+from jaxaap._roots.bracket import as_bracket
+from jaxaap._roots.relaxation import as_fixed_point
+from jaxaap._roots.search import search, search_between
+from jaxaap._solve.request import Request, Task, make_request
+from jaxaap._solve.status import Solution, explain_bracket, explain_root, report_failure
+from jaxaap._solve.stopping import MAX_EVALS, budget_for
+
+# A budget below that of `solve` is short unless it pays for so many Jacobians.
+_AMPLE = 100
+
+
+def find_root(
+    f: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple = (),
+    method: Method | None = None,
+    *,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_evals: ArrayLike | None = None,
+    has_aux: bool = False,
+    project: Callable[[PyTree], PyTree] | None = None,
+    adjoint: Adjoint | None = None,
+    throw: bool = False,
+    progress: bool = False,
+    objective: Callable[..., ArrayLike] | None = None,
+    scale: PyTree = None,
+    stop: Callable[[PyTree, PyTree, PyTree], ArrayLike] | None = None,
+    bracket: tuple[ArrayLike, ArrayLike] | None = None,
+    linear_solve: Callable[[Callable, PyTree], PyTree] | None = None,
+) -> Solution:
+    """Solve f(x, *args) = 0, whatever the sign and the units of f.
+
+    It takes damped Newton steps on equilibrated equations, until the correction of
+    each unknown is small beside that unknown. It factors the Jacobian of a small
+    system, and runs GMRES on a large one. If f has no forward derivative, differences
+    stand in for it. Compiling and derivatives are as in `solve`.
+
+    Args:
+        f: The equations. It returns a pytree with the structure and shapes of x.
+        x0: The start, any pytree of real or complex arrays. Its dtypes are kept.
+        args: Further arguments of `f`, as in `solve`.
+        method: A fixed-point method to run first, on x + W f(x) with a diagonal W.
+            `Auto()` is the default, and runs only for an `objective` or a short budget.
+        rtol: The relative error to reach in each unknown. The default is that of
+            `solve`. Where rounding or the budget stops the search short of it, a point
+            passes if the equations are off by no more than changing each unknown by
+            this share would move them.
+        atol: A point also passes if norm(f(x)) <= atol. By default that is not asked,
+            since it depends on the units of f.
+        max_evals: The most evaluations and Jacobian actions to make. The default is
+            2000, and 50 more for each of the first 1000 unknowns.
+        has_aux: Whether `f` returns a pair, the residual and anything else.
+        project: Maps every point, `x0` too, to the feasible set before `f` sees it.
+        adjoint: How to differentiate, as in `solve`. By default it has the linear
+            algebra of the steps; a method or `Phantom` iterates x + W f(x). With
+            `Implicit(conserved=True)` the root keeps the totals that f conserves.
+        throw: Raise a `RuntimeError` on failure, as in `solve`.
+        progress: Show a live line on standard error.
+        objective: `objective(x, *args)`, a number that falls along f or against it, as
+            a loss does against its gradient. A step that raises it is rejected.
+        scale: The typical size of each unknown: a prefix of x, of numbers or arrays.
+        stop: `stop(x, residual, aux)` says whether to end with success at x. It takes
+            the place of `rtol` and `atol`. The residual is f(x).
+        bracket: `(low, high)`, for one real unknown, with f of opposite signs at the
+            ends. Every point stays inside, `x0` is only a hint, and the search cannot
+            fail on a continuous f. Closing in on a pole or a jump is a failure.
+        linear_solve: `linear_solve(apply, b)` returns v with `apply(v) = b`, for
+            pytrees shaped like x. `apply` is the Jacobian action of f, for steps and
+            derivatives, or its transpose in reverse mode. GMRES checks and corrects the
+            answer, so it may be rough.
+
+    Returns:
+        A `Solution`, whose `residual_norm` is norm(f(value)).
+
+    Examples:
+        >>> root = lambda a: jaxaap.find_root(lambda x: x**3 - a, 1.0).value
+        >>> round(float(root(8.0)), 4), round(float(jax.grad(root)(8.0)), 4)
+        (2.0, 0.0833)
+    """
+    if isinstance(method, Auto) and method.stable:
+        raise ValueError(
+            "A root is not stable or unstable, since f has no sign of its own. For a "
+            "stable steady state of dx/dt = f(x), give solve the map x + h * f(x)."
+        )
+    check_linear_solve(linear_solve, conserves(adjoint))
+    x0 = as_floating(x0, "x0")
+    unknowns = _count_unknowns(x0)
+    has_method = not (
+        method is None or (isinstance(method, Auto) and method.goal == "time")
+    )
+    opens = has_method or objective is not None
+    if bracket is not None:
+        bracket, scale = as_bracket(bracket, x0), None
+        if opens or project is not None:
+            raise ValueError(
+                "A bracket takes the place of method, project and objective."
+            )
+    request = make_request(
+        f,
+        x0,
+        args,
+        method,
+        rtol=rtol,
+        atol=atol,
+        max_evals=budget_for(unknowns) if max_evals is None else max_evals,
+        has_aux=has_aux,
+        project=project,
+        objective=objective,
+        scale=scale,
+        stop=stop,
+        adjoint=adjoint,
+        throw=throw,
+        progress=progress,
+        is_root=True,
+        linear_solve=linear_solve,
+    )
+    if max_evals is not None and linear_solve is None:
+        # A method with a memory gets further than Newton's on few evaluations.
+        ample = min(_AMPLE * (unknowns + 1), MAX_EVALS)
+        opens |= is_traced(max_evals) or bool(np.asarray(max_evals) < ample)
+    order = 1 + (not can_refine(request.get_adjoint()))
+    solution = compiled(_find_root, order)(request, bracket, opens)
+    return report_failure(solution, throw, explain_bracket if bracket else explain_root)
+
+
+def _count_unknowns(x0: PyTree) -> float:
+    """A complex entry is two."""
+    leaves = jax.tree.leaves(x0)
+    return vectors.count(leaves + list(filter(jnp.iscomplexobj, leaves)))
+
+
+def _find_root(
+    request: Request, bracket: tuple[Array, Array] | None, opens: bool
+) -> Solution:
+    task = Task.of(request)
+    if bracket is None:
+        solution = task.found_by(partial(search, opens_with_method=opens))
+    else:
+        solution = task.found_by(partial(search_between, bracket=bracket))
+    if can_refine(request.get_adjoint()):
+        return task.deliver(solution, is_root=True)
+    return as_fixed_point(task).deliver(solution)

@@ -1,0 +1,1 @@
+"""`solve` and `iterate`: the loop, its plan, when to stop, and the result."""

@@ -1,1 +1,0 @@
-"""The stored forms of the mixer's states."""
