@@ -39,13 +39,13 @@ class Needs(NamedTuple):
 @dataclass(frozen=True)
 class Corrector:
     acceptance: Acceptance
-    is_thrifty: bool
-    """Whether evaluations are too few to spend on a Jacobian at once."""
+    prefers_gmres: bool
+    """After a fixed-point method, a Jacobian may cost more than the rest together."""
 
     @property
     def always_factors(self) -> bool:
         x = self.acceptance.start.x
-        is_dear = self.is_thrifty and vectors.count(x) > num_probes(x)
+        is_dear = self.prefers_gmres and vectors.count(x) > num_probes(x)
         has_own = self.acceptance.task.linear_solve is not None
         return equilibrated.is_few(x) and not (is_dear or has_own)
 

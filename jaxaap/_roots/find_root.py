@@ -5,14 +5,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxaap._adjoint.adjoints import Adjoint, check_linear_solve, conserves
 from jaxaap._adjoint.refinement import can_refine
 from jaxaap._jax.cache import compiled
-from jaxaap._jax.closures import is_traced
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._methods.auto.method import Auto
@@ -22,10 +20,7 @@ from jaxaap._roots.relaxation import as_fixed_point
 from jaxaap._roots.search import search, search_between
 from jaxaap._solve.request import Request, Task, make_request
 from jaxaap._solve.status import Solution, explain_bracket, explain_root, report_failure
-from jaxaap._solve.stopping import MAX_EVALS, budget_for
-
-# A budget below that of `solve` is short unless it pays for so many Jacobians.
-_AMPLE = 100
+from jaxaap._solve.stopping import budget_for
 
 
 def find_root(
@@ -60,7 +55,7 @@ def find_root(
         x0: The start, any pytree of real or complex arrays. Its dtypes are kept.
         args: Further arguments of `f`, as in `solve`.
         method: A fixed-point method to run first, on x + W f(x) with a diagonal W.
-            `Auto()` is the default, and runs only for an `objective` or a short budget.
+            By default none runs, or `Auto()` if there is an `objective`.
         rtol: The relative error to reach in each unknown. The default is that of
             `solve`. Where rounding or the budget stops the search short of it, a point
             passes if the equations are off by no more than changing each unknown by
@@ -134,10 +129,6 @@ def find_root(
         is_root=True,
         linear_solve=linear_solve,
     )
-    if max_evals is not None and linear_solve is None:
-        # A method with a memory gets further than Newton's on few evaluations.
-        ample = min(_AMPLE * (unknowns + 1), MAX_EVALS)
-        opens |= is_traced(max_evals) or bool(np.asarray(max_evals) < ample)
     order = 1 + (not can_refine(request.get_adjoint()))
     solution = compiled(_find_root, order)(request, bracket, opens)
     return report_failure(solution, throw, explain_bracket if bracket else explain_root)

@@ -1,4 +1,4 @@
-"""Where Newton's steps would waste a budget: valleys, flows and multiple roots."""
+"""Families on which plain Newton steps crawl or go astray, and the budget."""
 
 import jax
 import jax.numpy as jnp
@@ -14,24 +14,15 @@ from jaxaap import find_root
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "name, root, max_evals",
-    [("rosenbrock", 1, 1000), ("sample-19", 0, 200), ("sample-19", 0, 300)],
-)
-def test_a_budget_that_is_enough_for_mixing_is_enough(name, root, max_evals):
-    f, x0, _ = SYSTEMS[name]
-    starts = x0 * np.random.default_rng(0).uniform(0.8, 1.2, (5, len(x0)))
-    solutions = jax.vmap(lambda x0: find_root(f, x0, max_evals=max_evals))(starts)
-    assert solutions.success.all()
-    assert_allclose(solutions.value, root, atol=1e-11)
-
-
-def test_whole_steps_are_exact_in_a_short_budget():
-    f, x0, _ = SYSTEMS["hammarling-2"]
-    starts = x0 * np.random.default_rng(0).uniform(0.8, 1.2, (20, len(x0)))
-    solutions = jax.vmap(lambda x0: find_root(f, x0, max_evals=400))(starts)
-    assert solutions.success.sum() >= 18
-    assert_allclose(jax.vmap(f)(solutions.value[solutions.success]), 0, atol=1e-9)
+def test_a_budget_that_suffices_does_not_change_the_search():
+    f, x0, _ = SYSTEMS["broyden-tridiagonal"]
+    free = find_root(f, x0)
+    budget = int(free.num_evals)
+    traced = jax.jit(lambda budget: find_root(f, x0, max_evals=budget))
+    for bounded in (find_root(f, x0, max_evals=budget), traced(budget), traced(10**6)):
+        assert bounded.success
+        assert (bounded.num_evals, bounded.num_steps) == (budget, free.num_steps)
+        assert_allclose(bounded.value, free.value, rtol=1e-14)
 
 
 def test_a_budget_that_ends_far_out_in_a_later_attempt_ends_in_failure():

@@ -44,15 +44,19 @@ def test_a_complex_feeder_and_its_gradient_at_any_size(size):
 
 
 @pytest.mark.slow
-def test_a_budget_is_not_spent_on_a_jacobian_that_it_cannot_pay_for():
+@pytest.mark.parametrize("size", [10, 200])
+def test_every_budget_is_kept_by_factoring_and_by_gmres(size):
     run = jax.jit(
-        lambda most: find_root(broyden_tridiagonal, -np.ones(100), max_evals=most)
+        lambda most: find_root(broyden_tridiagonal, -np.ones(size), max_evals=most)
     )
-    for budget in range(1, 120):
+    needed = int(run(10**6).num_evals)
+    for budget in range(1, needed + 20):
         solution = run(budget)
         assert solution.num_evals <= budget
-        assert solution.success or (budget < 45 and solution.status == Status.MAX_EVALS)
-        assert not solution.success or solution.residual_norm < 1e-9
+        if solution.success:
+            assert solution.residual_norm < 1e-9
+        else:
+            assert budget < needed and solution.status == Status.MAX_EVALS
 
 
 @pytest.mark.slow

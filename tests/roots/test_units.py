@@ -199,14 +199,6 @@ def test_a_flow_may_end_at_one_of_its_saddles():
     assert_allclose(jax.vmap(f)(solutions.value), 0, atol=1e-9)
 
 
-@pytest.mark.slow
-def test_a_short_budget_survives_a_first_step_that_is_far_too_long():
-    search = lambda x0: find_root(lambda x: jnp.exp(x) - 3, x0, max_evals=25)
-    solutions = jax.vmap(search)(np.linspace(-3, -2, 5))
-    assert solutions.success.all()
-    assert_allclose(solutions.value, np.log(3), rtol=1e-11)
-
-
 def test_the_edge_of_a_flat_region_is_a_root():
     solution = find_root(lambda x: jax.nn.relu(x - 1), 3.0)
     assert solution.success
