@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxaap._adjoint.inversion import invert
 
 import jaxaap
-from jaxaap._adjoint.inversion import invert
 from jaxaap._linalg.space import Space
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxaap._aap.mix import mix_sweep
-from jaxaap._aap.sweep import measure
+from jaxaap._aap.sweep import measure, picard_steps
 from jaxaap._aap.user_map import trace_g
 from jaxaap._checks import check_map, check_number, check_size
 from jaxaap._jax.cache import compiled, unchecked
@@ -102,13 +102,8 @@ def picard_sweep(
 
 
 def _picard_sweep(g: Callable[[PyTree], tuple], x: PyTree, m: int) -> Sweep:
-    g, x = unrolled_map(g, x)
-
-    def picard_step(x: PyTree, _: None) -> tuple[PyTree, Sweep]:
-        gx, _ = g(x)
-        return gx, Sweep(x, jax.tree.map(jnp.subtract, gx, x))
-
-    return lax.scan(picard_step, x, length=m + 1)[1]
+    iterates, images, _ = picard_steps(*unrolled_map(g, x), m + 1)
+    return Sweep(iterates, jax.tree.map(jnp.subtract, images, iterates))
 
 
 def aa_mix(sweep: Sweep, damping: ArrayLike = 1.0) -> tuple[PyTree, MixInfo]:

@@ -88,13 +88,11 @@ def gain(mixed_norm: Array, residual_norm: Array) -> Array:
     return mixed_norm / jnp.where(residual_norm > 0, residual_norm, 1)
 
 
-def noise_level(point: Point, eps: Array | float) -> Array:
+def noise_level(residual_norm: Array, size: Array, eps: Array | float) -> Array:
     """Return the norm below which a difference of residuals is dropped.
 
     Slow maps need their doubtful pairs near the solution. But where x drifts at a
     constant speed, such a pair would throw it out of reach.
     """
-    rounding = eps * (point.size + point.residual_norm)
-    return jnp.clip(
-        point.residual_norm / _LEAP, _NOISE * rounding, _DOUBTFUL * rounding
-    )
+    rounding = eps * (size + residual_norm)
+    return jnp.clip(residual_norm / _LEAP, _NOISE * rounding, _DOUBTFUL * rounding)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._jax.barriers import threaded
-from jaxaap._jax.batching import batch_max
+from jaxaap._jax.barriers import stored
+from jaxaap._jax.batching import batch_max, is_batched
 from jaxaap._jax.closures import repeat
 from jaxaap._jax.scalars import together, where
 from jaxaap._linalg import vectors
@@ -18,8 +18,7 @@ from jaxaap._linalg.vectors import Vector
 # The map on vectors. Its second result is whatever the driver wants kept.
 Map = Callable[[Vector], tuple[Vector, Any]]
 
-_LONGEST_UNROLLED = 3
-_LARGE = 2**16
+_LONGEST_UNROLLED = 2
 
 
 class Point(NamedTuple):
@@ -77,36 +76,31 @@ def with_zero_weights(x: Vector, gx: Vector) -> Vector:
     ]
 
 
-def plain_steps(g: Map, x: Vector, stride: Array | int) -> Vector:
-    """Make all but the last step of a stride. Under `vmap` each member has its own."""
-    if isinstance(stride, int) and stride == 1:
-        return x
-    step = lambda i, x: vectors.select(i < stride, g(x)[0], x)
-    is_large = any(not isinstance(u.size, int) or u.size > _LARGE for u in x)
-    most = batch_max(stride)
-    turn = lambda i, x: (threaded(i + 1) if is_large else i + 1, step(i, x))
-    goes_on = lambda carry: carry[0] < most
-    return lax.while_loop(goes_on, lambda carry: turn(*carry), (jnp.int32(1), x))[1]
+def plain_steps(g: Map, x: Vector, num_pairs: Array, is_due: Array) -> Vector:
+    """Make twice `num_pairs` untested steps, where they are due.
+
+    With two steps to a trip, XLA alternates between two buffers and copies none.
+    """
+    step = lambda x: stored(g(x)[0])
+    trips = where(batch_max(is_due), num_pairs, 0)
+    end = lax.fori_loop(jnp.int32(0), trips, lambda _, x: step(step(x)), x)
+    return vectors.select(is_due | ~is_batched(is_due), end, x)
+
+
+def picard_steps(g: Callable[[Any], tuple], x: Any, length: int) -> tuple[Any, ...]:
+    """Evaluate g along its own orbit. Return stacks of x, g(x) and the side outputs."""
+
+    def evaluate(x: Any, _: None) -> tuple[Any, Any]:
+        gx, extra = g(x)
+        return gx, (x, gx, extra)
+
+    # XLA sees through the stacks of an unrolled sweep, so no iterate is copied.
+    return repeat(evaluate, x, length, unroll=length <= _LONGEST_UNROLLED)[1]
 
 
 def sweep_from(g: Map, first: Point, length: int) -> tuple[Point, Any]:
     """Return a sweep of `length` evaluations, and the new ones' side outputs."""
-    if length == 1:
-        return vectors.stack([first]), None
-    if length <= _LONGEST_UNROLLED:
-        # The compiler sees through these stacks, so the iterates are never copied.
-        points, extras = [first], []
-        for _ in range(length - 1):
-            gx, extra = g(points[-1].gx)
-            points.append(measure(points[-1].gx, gx, near=first))
-            extras.append(extra)
-        return vectors.stack(points), vectors.stack(extras)
-
-    def evaluate(x: Vector, _: None) -> tuple[Vector, Any]:
-        gx, extra = g(x)
-        return gx, (x, gx, extra)
-
+    x, gx, extras = picard_steps(g, first.gx, length - 1)
     # Norms wait for the end of the sweep, where devices sum them all at once.
-    _, (x, gx, extras) = repeat(evaluate, first.gx, length - 1)
     rest = jax.vmap(measure, (0, 0, None))(x, gx, first)
     return vectors.prepend(first, rest), extras

@@ -1,18 +1,16 @@
 """The ways to solve u = J u + b, which a derivative of a fixed point comes down to."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxaap._adjoint.conservation import Operator, Pair, paired
+from jaxaap._adjoint.conservation import Operator
 from jaxaap._checks import check_at_least, check_optional_function, check_size
 from jaxaap._jax.closures import repeat
 from jaxaap._jax.convolutions import convolves
-from jaxaap._jax.linear_solves import solve_linear
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method, settings, traced
@@ -47,9 +45,10 @@ class Implicit:
         max_evals: Its budget of Jacobian actions. By default the iteration has that of
             `solve`, and conjugate gradients the rest of 10,000. A direct solve makes
             one action for each unknown, whatever the budget.
-        strict: If the linear solve fails, as when I - J is singular or the budget is
-            short, the derivative is NaN, or an error with `throw=True`. False accepts
-            the best iterate instead, which suits training on a small budget.
+        strict: If the solve has failed, or the linear solve does, as when I - J is
+            singular or the budget is short, the derivative is NaN, or an error with
+            `throw=True`. False accepts the best iterates of both instead, which suits
+            training on a small budget.
         conserved: Whether the fixed points form a family, and g conserves linear totals
             of x, as Markov chains and reactions do. Derivatives are then those of the
             limit of plain iteration, with respect to `x0` too.
@@ -91,16 +90,6 @@ class Implicit:
         if self.linear_solve is not None and self.method is not None:
             raise ValueError("Give Implicit a method or a linear_solve, not both.")
 
-    def _solve(
-        self, jacobian: Operator, b: Vector, invert: "Inverter", x: Vector
-    ) -> Vector:
-        matrix = lambda u: vectors.subtract(u, jacobian(u))
-        return solve_linear(matrix, b, partial(invert, self))
-
-    def _solve_paired(self, jacobian: Operator, b: Pair, invert: "Inverter") -> Pair:
-        matrix = lambda u: vectors.subtract(u, jacobian(u))
-        return solve_linear(paired(matrix), b, partial(invert, self))
-
 
 @settings
 class Phantom:
@@ -124,9 +113,7 @@ class Phantom:
         check_size(self.num_steps, "num_steps")
         check_at_least(self.damping, "damping")
 
-    def _solve(
-        self, jacobian: Operator, b: Vector, invert: "Inverter", x: Vector
-    ) -> Vector:
+    def _solve(self, jacobian: Operator, b: Vector) -> Vector:
         damping = jnp.asarray(self.damping, b[0].dtype)
 
         def step(u: Vector, _: None) -> tuple[Vector, None]:
@@ -143,6 +130,3 @@ def conserves(adjoint: Any) -> bool:
 
 
 Adjoint = Implicit | Phantom
-# Solves matrix(u) = rhs with the settings of an `Implicit`. The drivers supply it.
-# With `conserved`, the system is a `paired` one.
-Inverter = Callable[[Implicit, Any, Any], Any]

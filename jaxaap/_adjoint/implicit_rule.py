@@ -1,6 +1,7 @@
 """Giving a computed fixed point the derivatives of the true one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxaap._adjoint.adjoints import Adjoint, Inverter, conserves
+from jaxaap._adjoint.adjoints import Adjoint, Phantom, conserves
+from jaxaap._adjoint.solvers import FEW_UNKNOWNS, Inverter
 from jaxaap._jax.closures import is_ref
 from jaxaap._jax.linearization import linearize
 from jaxaap._jax.meshes import on_mesh_of
@@ -24,13 +26,14 @@ def attach_derivatives(
     start: Vector,
     result: Result,
     get_adjoint: Callable[[], Adjoint],
-    invert: Inverter,
+    inverter: Inverter,
 ) -> Result:
     """Return `result`, a fixed point of g(parameters, x) and the aux there, unchanged.
 
     Its tangent solves dx = J dx + dg, where dg is the change in g at a fixed x. The
     rule is itself differentiable, which gives reverse mode and higher orders. Infinite
-    entries of x count as constants. `start` matters only if totals are conserved.
+    entries of x count as constants. `start` matters only among points that are not
+    isolated.
     """
     # The rule may be traced later, when references have changed and the tracers that
     # it closes over are gone. So all that it reads goes in as values.
@@ -43,11 +46,11 @@ def attach_derivatives(
         return image, list(filter(_is_smooth, jax.tree.leaves(aux)))
 
     @jax.custom_jvp
-    def fixed_point(parameters: list, start: Any, result: Result, _: Any) -> Result:
+    def fixed_point(parameters: list, start: Any, result: Result, *_: Any) -> Result:
         return _unless_differentiated(result, (parameters, start))
 
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
-        parameters, start, _, get_adjoint = primals
+        parameters, start, _, get_adjoint, inverter = primals
         x, aux = fixed_point(*primals)
         adjoint = get_adjoint()
         in_parameters = partial(_push_forward, inputs=parameters, tangents=tangents[0])
@@ -56,10 +59,16 @@ def attach_derivatives(
             dg, d_aux = in_parameters(lambda p: smooth_g(p, x))
             linear_g = linearize(partial(smooth_g, parameters), x)
             jacobian = lambda v: finite_part(linear_g(finite_part(v))[0])
-            if start is None:
-                dx = adjoint._solve(jacobian, finite_part(dg), invert, x)
+            if isinstance(adjoint, Phantom):
+                dx = adjoint._solve(jacobian, finite_part(dg))
+            elif not adjoint.conserved:
+                if any(not isinstance(u, SymbolicZero) for u in tangents[1]):
+                    # The start matters if I - J is singular, so it shares in the NaN.
+                    dg = vectors.add(dg, _push_forward(list, start, tangents[1]), 0.0)
+                    inverter = replace(inverter, has_moved=jnp.array(True))
+                dx = inverter.solve(adjoint, jacobian, finite_part(dg), x)
             else:  # The system is derived in `conservation`.
-                solve = partial(adjoint._solve_paired, jacobian, invert=invert)
+                solve = partial(inverter.solve, adjoint, jacobian, x=x)
                 path = finite_part(vectors.subtract(start, x))
                 _, z = solve((path, jax.tree.map(jnp.zeros_like, x)))
                 along_z = lambda p: linearize(lambda x: smooth_g(p, x)[0], x)(z)
@@ -72,8 +81,12 @@ def attach_derivatives(
         return (x, aux), (dx, _tangent_of(aux, d_aux))
 
     fixed_point.defjvp(rule, symbolic_zeros=True)
-    is_conserved = conserves(get_adjoint())
-    return fixed_point(parameters, start if is_conserved else None, result, get_adjoint)
+    adjoint = get_adjoint()
+    is_watched = (
+        getattr(adjoint, "strict", False) and vectors.count(start) <= FEW_UNKNOWNS
+    )
+    start = start if conserves(adjoint) or is_watched else []
+    return fixed_point(parameters, start, result, get_adjoint, inverter)
 
 
 @jax.custom_vjp

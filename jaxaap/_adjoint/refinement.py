@@ -3,19 +3,16 @@
 It serves a root, whose equations have any units, and the user's `linear_solve`.
 """
 
-from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._adjoint.adjoints import Implicit
-from jaxaap._adjoint.inversion import Outcome, cap_of, direct_outcome, rtol_of
-from jaxaap._adjoint.linear_solvers import Inverses
+from jaxaap._adjoint.outcome import Outcome, cap_of, direct_outcome, rtol_of
 from jaxaap._jax.barriers import opaque
 from jaxaap._jax.batching import batch_max
-from jaxaap._jax.linear_solves import is_transposable, solve_linear
+from jaxaap._jax.linear_solves import is_transposable
 from jaxaap._jax.meshes import varying_like
 from jaxaap._linalg import dense, equilibrated, vectors
 from jaxaap._linalg.coordinates import Coordinates
@@ -42,46 +39,6 @@ _ROUNDING = 8
 _ROUGHEST = 0.1
 
 
-def can_refine(adjoint: Any) -> bool:
-    return isinstance(adjoint, Implicit) and not (adjoint.method or adjoint.conserved)
-
-
-@dataclass(frozen=True)
-class Refined:
-    """Takes the place of an `Implicit` that has no method."""
-
-    settings: Implicit
-    inverses: Inverses | None
-    is_root: bool
-
-    def _solve(self, jacobian: Operator, b: Vector, invert: Any, x: Vector) -> Vector:
-        negated = lambda u: vectors.scale(jacobian(u), -1.0)
-        matrix = negated if self.is_root else lambda u: vectors.subtract(u, jacobian(u))
-        inverses = (
-            [partial(u, x) for u in self.inverses] if self.inverses else [None] * 2
-        )
-        forward, transposed = (
-            partial(invert, self.settings, solver=_Solver(inverse))
-            for inverse in inverses
-        )
-        return solve_linear(matrix, b, forward, transposed)
-
-
-class _Solver(NamedTuple):
-    precondition: Operator | None
-
-    def __call__(
-        self, adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
-    ) -> tuple[Vector, Outcome]:
-        rhs = opaque(rhs)
-        if self.precondition is None and equilibrated.is_few(rhs):
-            return _by_factoring(adjoint, space, matrix, rhs)
-        return _by_iterating(adjoint, space, matrix, rhs, self.precondition)
-
-    def through(self, wrap: Any) -> "_Solver":
-        return _Solver(self.precondition and wrap(self.precondition))
-
-
 class _Pass(NamedTuple):
     u: Any
     residual: Any
@@ -92,10 +49,15 @@ class _Pass(NamedTuple):
     number: Array
 
 
-def _by_factoring(
-    adjoint: Implicit, space: Space, matrix: Operator, rhs: Vector
+def by_factoring(
+    may_be_singular: Array,
+    adjoint: Implicit,
+    space: Space,
+    matrix: Operator,
+    rhs: Vector,
 ) -> tuple[Vector, Outcome]:
     """Each pass weighs the rows by the last one's u, which resolves small unknowns."""
+    rhs = opaque(rhs)
     a, b = dense.matrix_of(matrix, rhs, may_batch=True), dense.flatten(rhs)
     eps = float(jnp.finfo(b.dtype).eps)
 
@@ -118,8 +80,9 @@ def _by_factoring(
         )
         left = vectors.ratio(left, whole)
         # A singular system is no better solved for another weighting of its rows.
-        is_over = ~found.is_regular & (left <= cap_of(adjoint, space))
+        is_over = ~found.is_regular & (left <= cap_of(adjoint, space)) & may_be_singular
         backward = jnp.where(found.is_regular, backward, jnp.where(is_over, 0, 1))
+        left = jnp.where(found.is_regular | may_be_singular, left, jnp.inf)
         new = _Pass(u, residual, backward, left, last.number + 1)
         return varying_like(vectors.select(goes_on(last), new, last), (a, b))
 
@@ -136,14 +99,15 @@ def _by_factoring(
     return dense.unflatten(end.u, rhs), direct_outcome(is_solved, norm, len(b))
 
 
-def _by_iterating(
+def by_gmres(
+    precondition: Operator | None,
     adjoint: Implicit,
     space: Space,
     matrix: Operator,
     rhs: Vector,
-    precondition: Operator | None,
 ) -> tuple[Vector, Outcome]:
     """Each pass starts from the true residual, and weighs each leaf by its own size."""
+    rhs = opaque(rhs)
     joined = JoinedSpace.around(rhs, "x0")
     inward, outward = Coordinates(joined.to_vector, joined.to_tree)
     packed = lambda apply: lambda v: inward(apply(outward(v)))

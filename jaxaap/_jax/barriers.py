@@ -3,7 +3,7 @@
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 Tree = TypeVar("Tree")
 
@@ -28,12 +28,3 @@ def after(earlier: Any, tree: Tree) -> Tree:
     arrays = [[u for u in jax.tree.leaves(one) if u.ndim] for one in (earlier, tree)]
     held = iter(lax.optimization_barrier(arrays)[1])
     return jax.tree.unflatten(structure, [next(held) if u.ndim else u for u in leaves])
-
-
-def threaded(counter: Array) -> Array:
-    """Return a loop's counter, such that the loop's kernels may use several threads.
-
-    On a CPU, XLA compiles a loop to one serial function unless it calls a library.
-    """
-    by_sorting = lambda counter: lax.sort(opaque(lax.broadcast(counter, [2])))[0]
-    return lax.platform_dependent(counter, cpu=by_sorting, default=lambda n: n)

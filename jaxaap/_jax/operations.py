@@ -1,20 +1,22 @@
-"""Counting the work in a traced program."""
+"""What a traced program does: how much work, and whether it selects by order."""
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
 _KINDS = {
     "free": "broadcast_in_dim convert_element_type copy copy_p expand_dims iota "
     "reshape squeeze stop_gradient optimization_barrier real imag pvary pcast "
-    "reshard sharding_constraint name",
+    "reshard sharding_constraint name transpose",
     "arithmetic": "abs add add_any and ceil clamp complex concatenate conj div "
     "dynamic_slice dynamic_update_slice eq floor ge gt integer_pow is_finite le lt max "
     "min mul ne neg not or pad rev round rsqrt select_n sign slice split sqrt square "
-    "stack sub tile transpose unstack xor",
+    "stack sub tile unstack xor",
     "special": "erf erfc exp exp2 expm1 log log1p logistic tanh",
     "serial": "acos acosh asin asinh atan atan2 atanh cbrt cos cosh pow rem sin sinh "
     "tan",
@@ -27,8 +29,18 @@ _CALLS = {
     *("checkpoint", "closed_call", "cond", "custom_jvp_call", "custom_vjp_call"),
     *("custom_linear_solve", "eval_jaxpr", "jit", "remat2", "scan"),
 }
+_ORDERING = {
+    *("max", "min", "clamp", "abs", "lt", "le", "gt", "ge", "sort", "top_k"),
+    *("reduce_max", "reduce_min", "argmax", "argmin", "cummax", "cummin"),
+    *("scatter-max", "scatter-min", "scatter_max", "scatter_min"),
+    *("reduce_window_max", "reduce_window_min"),
+}
 # Rough multiples of n^3 for a matrix of order n.
 _FACTORISATIONS = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "eigh": 20, "svd": 40}
+
+
+def kind_of(eqn: JaxprEqn) -> str:
+    return _KIND_OF.get(eqn.primitive.name, "unknown")
 
 
 def count_operations(jaxpr: Jaxpr) -> Counter[str]:
@@ -70,7 +82,7 @@ def _count(eqn: JaxprEqn) -> Counter[str]:
         order = getattr(eqn.invars[0].aval, "shape", (1,))[-1]
         entries = _FACTORISATIONS[name] * order * max(inputs)
         return Counter(factorisation=entries, library_calls=1)
-    kind = _KIND_OF.get(name, "unknown")
+    kind = kind_of(eqn)
     if kind in ("reduction", "indexed"):
         size = outputs[0] if name == "gather" else inputs[-1]
         return Counter({kind: size, "calls": 1})
@@ -79,3 +91,29 @@ def _count(eqn: JaxprEqn) -> Counter[str]:
 
 def _sizes(variables: Any) -> list[int]:
     return [math.prod(getattr(v.aval, "shape", ())) for v in variables]
+
+
+def selects_by_order(jaxpr: Jaxpr, inputs: Iterable[Var]) -> bool:
+    """Whether a maximum, a minimum or a comparison acts on what depends on `inputs`.
+
+    The maximum by which `logsumexp` shifts has no derivative, and does not count.
+    """
+    moving = set(inputs)
+    for eqn in jaxpr.eqns:
+        if any(isinstance(u, Var) and u in moving for u in eqn.invars):
+            moving.update(eqn.outvars)
+    matters = {u for u in jaxpr.outvars if isinstance(u, Var)}
+    for eqn in reversed(jaxpr.eqns):
+        is_constant = eqn.primitive.name == "stop_gradient"
+        if is_constant or not any(u in matters and u in moving for u in eqn.outvars):
+            continue
+        matters.update(u for u in eqn.invars if isinstance(u, Var))
+        inner = jaxprs_in_params(eqn.params)
+        if _is_ordering(eqn) or any(selects_by_order(u, u.invars) for u in inner):
+            return True
+    return False
+
+
+def _is_ordering(eqn: JaxprEqn) -> bool:
+    is_real = lambda u: jnp.issubdtype(u.aval.dtype, jnp.floating)
+    return eqn.primitive.name in _ORDERING and any(map(is_real, eqn.invars))

@@ -31,31 +31,32 @@ class Thresholds(NamedTuple):
 
 def solve_in_range(
     matrix: Array, rhs: Array, thresholds: Thresholds
-) -> tuple[Array, Array]:
-    """Return the solution in the range of `matrix`, and whether there is one.
+) -> tuple[Array, Array, Array]:
+    """Return the solution in the range, whether there is one, and whether no other.
 
     The largest entry of `rhs` should be near one.
     """
     sizes = _sizes_of_unknowns(matrix, rhs)
 
     def is_unfinished(state: tuple) -> Array:
-        _, has_vanished, _, passes = state
+        _, has_vanished, _, _, passes = state
         return (passes == 0) | ((passes == 1) & batch_max(has_vanished.any()))
 
     def make_pass(state: tuple) -> tuple:
-        tableau, has_vanished, is_unmet, passes = state
+        tableau, has_vanished, is_unmet, _, passes = state
         is_unmet |= has_vanished & (abs(tableau[:, -1]) > thresholds.inconsistency)
         reduced = _eliminate(_shuffled(tableau, has_vanished), thresholds)
-        return *reduced, is_unmet, passes + 1
+        return *reduced, is_unmet, has_vanished, passes + 1
 
     none = jnp.zeros(len(rhs), bool)
-    start = (_equilibrated(matrix, rhs, sizes), none, none)
+    start = (_equilibrated(matrix, rhs, sizes), none, none, none)
     start = varying_like(start, (matrix, rhs, thresholds))
-    tableau, has_vanished, is_unmet, _ = lax.while_loop(
+    tableau, has_vanished, is_unmet, had_vanished, _ = lax.while_loop(
         is_unfinished, make_pass, (*start, jnp.int32(0))
     )
     permutation, solution = tableau[:, : len(rhs)], tableau[:, -1:]
-    return sizes * (permutation * solution).sum(0), ~(has_vanished | is_unmet).any()
+    u = sizes * (permutation * solution).sum(0)
+    return u, ~(has_vanished | is_unmet).any(), ~had_vanished.any()
 
 
 def _sizes_of_unknowns(matrix: Array, rhs: Array) -> Array:

@@ -1,23 +1,47 @@
 """The Alternating Anderson-Picard method."""
 
-from typing import Any
+import math
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxaap._aap.mix import gain, mix_sweep
+from jaxaap._aap.mix import gain, is_undamped, mix_sweep, noise_level
 from jaxaap._aap.sweep import Point
 from jaxaap._checks import check_size
-from jaxaap._linalg import vectors
-from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Damping, Method, damping_at, settings, traced
-from jaxaap._methods.window import WindowMix
+from jaxaap._jax import barriers
+from jaxaap._linalg import rings, vectors
+from jaxaap._linalg.vectors import Stack, Vector
+from jaxaap._methods.base import Damping, settings, traced
+from jaxaap._methods.textbook import Context, Textbook, damping_at
+from jaxaap._methods.window import RIDGE, Window, fit, scaled_difference
 
-_DISTRUST = 0.01
+# The ridge that a pair gains with each sweep of its age, at a model error of one.
+_AGEING = 0.01
+# A sweep expands if its residual grows by more than this.
+_EXPANSION = 4
+
+
+class _Memory(NamedTuple):
+    """A `Window` between two sweeps, under the names that stored states have."""
+
+    residuals: Stack
+    images: Stack
+    """Without those of the sweep that is next to leave."""
+    gram: Array
+    """Not read. It keeps its place in the stored form."""
+    scales: Array
+    predicted: Array
+    """The norm of the last mixed residual."""
+    expands: Array
+    """Whether the last sweep expanded. Asking the next would cost a reduction."""
 
 
 @settings
-class AAP(Method):
+class AAP(Textbook):
     """Alternating Anderson-Picard: m plain iterations, then one Anderson mix.
 
     A step is m + 1 evaluations. With the default arguments it is `aap_step`.
@@ -60,16 +84,20 @@ class AAP(Method):
     def _sweep_length(self) -> int:
         return self.m + 1
 
-    def _window_mix(self, length: int) -> WindowMix:
-        return WindowMix(length, self._sweep_length)
-
     def _init(self, x: Vector, error: Vector | None = None) -> Any:
         if self.window is None:
             return ()
-        return self._window_mix(self.window).init(x, error)
+        period = self._sweep_length
+        size = max(math.ceil(self.window / period), 2) * period
+        residuals, images, units = Window.empty(x, error, size)
+        gram, zero = jnp.zeros((size, size), units.dtype), jnp.zeros((), units.dtype)
+        images = vectors.take(images, slice(period, None))
+        return _Memory(residuals, images, gram, units, zero, jnp.array(False))
 
     def _forget(self, memory: Any, condition: Array) -> Any:
-        return memory if self.window is None else memory.forget(condition)
+        if self.window is None:
+            return memory
+        return memory._replace(scales=jnp.where(condition, 0, memory.scales))
 
     def _step(
         self, memory: Any, sweep: Point, context: Context
@@ -78,16 +106,60 @@ class AAP(Method):
         if self.window is None:
             x, _, theta = mix_sweep(sweep, sweep.residual, damping, context.eps)
             return x, memory, theta
-        points = [context.previous]
-        points += [vectors.take(sweep, i) for i in range(self.m + 1)]
-        distrust = _distrust(memory.predicted, *points[:2]) if self.adaptive else 0.0
-        x, memory = self._window_mix(self.window).step(
-            memory, points, context.index, damping, distrust, context.eps
+        x, memory = self._mix_window(self.window, memory, sweep, damping, context)
+        return x, memory, gain(memory.predicted, sweep.residual_norm[0])
+
+    def _mix_window(
+        self,
+        length: int,
+        memory: _Memory,
+        sweep: Point,
+        damping: ArrayLike,
+        context: Context,
+    ) -> tuple[Vector, _Memory]:
+        period = self._sweep_length
+        before, now = context.index * period, (context.index + 1) * period
+        points = [vectors.take(sweep, i) for i in reversed(range(period))]
+        last, first = points[0], points[-1]
+        # Either point will do to start from, but rounding grows with its residual.
+        base = vectors.select(memory.expands, first, last)
+        unit = vectors.normaliser(first.residual_norm)
+        pairs = list(pairwise([*points, context.previous]))
+        residuals, images = (
+            vectors.stack([scaled_difference(*map(part, u), unit) for u in pairs])
+            for part in (attrgetter("residual"), attrgetter("gx"))
         )
-        return x, memory, gain(memory.predicted, points[1].residual_norm)
+        ages = rings.ages(len(memory.scales), now)
+        window = Window(
+            rings.push(memory.residuals, before, residuals),
+            memory.images,
+            jnp.where(ages < period, unit, memory.scales),
+        )
 
+        gram, overlaps = window.products(vectors.scale(base.residual, unit))
+        noise = noise_level(base.residual_norm, base.size, context.eps)
+        is_used = window.resolved(gram, jnp.where(ages < period, noise, 0))
+        # The first sweep has none before it to make its oldest pair with.
+        is_used &= ages < jnp.minimum(now - 1, length)
+        ridge = RIDGE * jnp.finfo(unit.dtype).eps + jnp.zeros_like(window.units)
+        if self.adaptive:
+            error = first.residual_norm - memory.predicted
+            error = jnp.clip(gain(error, context.previous.residual_norm), 0, 1)
+            ridge += _AGEING * jnp.square(error) * (ages // period).astype(unit.dtype)
+        z, explained = fit(gram, overlaps, is_used, ridge)
 
-def _distrust(predicted: Array, before: Point, after: Point) -> Array:
-    """Return the ridge for each sweep of age, from how far the last mix missed."""
-    miss = gain(after.residual_norm - predicted, before.residual_norm)
-    return _DISTRUST * jnp.square(jnp.clip(miss, 0, 1))
+        weights = rings.by_age(z / unit, now)
+        x = vectors.subtract(base.gx, vectors.combine(weights[:period], images))
+        older = rings.by_slot(weights[period:], before)
+        x = vectors.subtract(x, vectors.combine(older, window.images))
+        if not is_undamped(damping):
+            fitted = vectors.combine(z / unit, window.residuals)
+            x = vectors.add(x, vectors.subtract(base.residual, fitted), damping - 1)
+        return x, _Memory(
+            window.residuals,
+            rings.push(barriers.after(x, window.images), before, images),
+            memory.gram,
+            jnp.where(is_used, window.units, 0),
+            vectors.safe_sqrt(jnp.square(unit * base.residual_norm) - explained) / unit,
+            last.residual_norm > _EXPANSION * first.residual_norm,
+        )

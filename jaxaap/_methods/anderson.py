@@ -6,12 +6,13 @@ from jaxaap._aap.mix import gain, mix
 from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Damping, Method, damping_at, settings, traced
+from jaxaap._methods.base import Damping, settings, traced
 from jaxaap._methods.history import History
+from jaxaap._methods.textbook import Context, Textbook, damping_at
 
 
 @settings
-class Anderson(Method):
+class Anderson(Textbook):
     """Anderson acceleration, AA(m): every evaluation is mixed with the m before it.
 
     A step is one evaluation. The mix is that of `aa_mix`.

@@ -7,12 +7,13 @@ from jaxaap._aap.mix import extrapolate, gain
 from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Method, settings
+from jaxaap._methods.base import settings
 from jaxaap._methods.history import History
+from jaxaap._methods.textbook import Context, Textbook
 
 
 @settings
-class Broyden(Method):
+class Broyden(Textbook):
     """Broyden's "good" method with limited memory. A step is one evaluation.
 
     The step is x <- x - B^-1 f(x), where B is -I after the rank-one updates of the

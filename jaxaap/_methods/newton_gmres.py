@@ -9,11 +9,12 @@ from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.krylov import gmres_cycle
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Method, settings
+from jaxaap._methods.base import settings
+from jaxaap._methods.textbook import Context, Textbook
 
 
 @settings
-class NewtonGMRES(Method):
+class NewtonGMRES(Textbook):
     """Inexact Newton: x <- x - p, where one cycle of GMRES(m) solves f'(x) p = f(x).
 
     Jacobian actions are exact, from one linearisation per step, and there is no line

@@ -8,11 +8,12 @@ from jax import Array
 from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Damping, Method, damping_at, settings, traced
+from jaxaap._methods.base import Damping, settings, traced
+from jaxaap._methods.textbook import Context, Textbook, damping_at
 
 
 @settings
-class Picard(Method):
+class Picard(Textbook):
     """Plain iteration, x <- x + damping * (g(x) - x). A step is one evaluation.
 
     Args:

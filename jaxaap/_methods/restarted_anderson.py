@@ -5,8 +5,9 @@ from jax import Array
 from jaxaap._aap.sweep import Point
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.anderson import Anderson
-from jaxaap._methods.base import Context, settings
+from jaxaap._methods.base import settings
 from jaxaap._methods.history import History
+from jaxaap._methods.textbook import Context
 
 
 @settings

@@ -7,13 +7,14 @@ from jaxaap._aap.mix import gain
 from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Context, Method, settings
+from jaxaap._methods.base import settings
+from jaxaap._methods.textbook import Context, Textbook
 
 _GROWTH = 4.0
 
 
 @settings
-class SQUAREM(Method):
+class SQUAREM(Textbook):
     """Squared extrapolation (scheme S3), the usual accelerator of EM algorithms.
 
     A step is three evaluations. The first stabilises the previous extrapolation and

@@ -43,9 +43,9 @@ def accelerate(
 
     Examples:
         >>> import optax
-        >>> optimizer = jaxaap.accelerate(optax.sgd(0.1), jaxaap.Auto())
+        >>> optimizer = jaxaap.accelerate(optax.sgd(0.1))
         >>> x, state = 0.0, optimizer.init(0.0)
-        >>> for _ in range(2):
+        >>> for _ in range(3):
         ...     gradient = jax.grad(lambda x: (x - 3) ** 2)(x)
         ...     update, state = optimizer.update(gradient, state, x)
         ...     x = optax.apply_updates(x, update)

@@ -1,8 +1,9 @@
 """The stored form of `Auto`, whose names and shapes stay as its rules change.
 
 The vectors have names. All else that it remembers, whatever that is, lies in two
-padded arrays, beside a mark of the revision that laid it out. The first revision's
-pairs and relaxation carry over. Of an unknown one, only the last good evaluation does.
+padded arrays, beside a mark of the revision that laid it out. The pairs and the
+relaxation of earlier revisions carry over. Of an unknown one, only the last good
+evaluation does.
 """
 
 import zlib
@@ -14,94 +15,111 @@ import numpy as np
 from jax import Array, lax
 
 from jaxaap._aap.sweep import Point
-from jaxaap._linalg import vectors
-from jaxaap._methods.auto.control import EXTRAPOLATED, PLAIN, START, Control
-from jaxaap._methods.auto.method import Memory
-from jaxaap._solve.stepper import StepState
+from jaxaap._jax.scalars import where
+from jaxaap._linalg import rings, vectors
+from jaxaap._methods.auto.stepper import State
+from jaxaap._methods.window import Window
 
 # A field that comes, goes or changes its type is noticed. Raise this if one changes
 # its meaning, or if the rings change their order or scaling.
-_REVISION = 2
+_REVISION = 3
 _SCALARS = 32
-# The first revision's scalars in their order, each with the kind of its dtype.
-_FIRST_SCALARS = (
-    "move:i step_length:f travel:f num_pairs:i num_rejected:i prefers_stable:b "
-    "is_relaxed:b relaxation:f allowance:f record:f bound:f predicted:f miss:f "
-    "change:f overlap:f first_norm:f refuge_norm:f refuge_size:f drift:f num_idle:i "
-    "has_extrapolated:b"
-)
+# For each earlier revision: the name of its scalars, those in their order with the
+# kinds of their dtypes, and the place of the relaxation among the numbers.
+_EARLIER = {
+    1: (
+        "course",
+        "move:i step_length:f travel:f num_pairs:i num_rejected:i prefers_stable:b "
+        "is_relaxed:b relaxation:f allowance:f record:f bound:f predicted:f miss:f "
+        "change:f overlap:f first_norm:f refuge_norm:f refuge_size:f drift:f "
+        "num_idle:i has_extrapolated:b",
+        4,
+    ),
+    2: (
+        "control",
+        "move:i length:f predicted:f num_steps:i turns_negative:b miss:f has_helped:b "
+        "trust_radius:f has_overshot:b relaxation:f first_norm:f peak:f record:f "
+        "num_idle:i attempt:i has_extrapolated:b",
+        6,
+    ),
+}
 
 
-def pack(step: StepState) -> dict[str, Any]:
+def pack(state: State) -> dict[str, Any]:
     """Return the arrays to store. They are few, since each slows an eager update."""
-    memory, last = step.memory, step.previous
-    leaves = jax.tree.leaves(_without_vectors(memory))
-    counts = [_mark(memory), step.num_steps, *(u for u in leaves if _is_count(u))]
+    last, window, leaves = state.last, state.window, jax.tree.leaves(_small(state))
+    counts = [_mark(state), state.num_evals, *(u for u in leaves if _is_count(u))]
     numbers = [last.residual_norm, last.size, *(u for u in leaves if not _is_count(u))]
-    depth = len(memory.secants.images[0])
+    depth = len(window.units)
     return {
         "counts": _padded(counts, 32 + 2 * depth, jnp.int32),
         "numbers": _padded(numbers, 64 + 2 * depth * (depth + 4), last.size.dtype),
         "x": last.x,
         "gx": last.gx,
         "error": last.error,
-        "refuge": memory.best_point,
-        "residuals": memory.secants.residuals,
-        "images": memory.secants.images,
+        "refuge": state.start,
+        "residuals": window.residuals,
+        # The next pair overwrites the oldest before any mix, so its row is free.
+        "images": rings.push(
+            window.images, state.num_evals, vectors.stack([state.anchor])
+        ),
     }
 
 
-def unpack(arrays: dict[str, Any], start: StepState) -> StepState:
+def unpack(arrays: dict[str, Any], fresh: State) -> State:
     """Undo `pack`, given a first state."""
     counts, numbers = _Reader(arrays["counts"]), _Reader(arrays["numbers"])
-    mark, num_steps = (counts.take(start.num_steps) for _ in range(2))
-    norm, size = (numbers.take(start.previous.size) for _ in range(2))
-    fresh = _without_vectors(start.memory)
-    stored = jax.tree.map(
-        lambda u: (counts if _is_count(u) else numbers).take(u), fresh
-    )
-    is_own, is_first = mark == _mark(fresh), mark == _first_mark(fresh)
-    # A point that was chosen in an unknown way is judged as an extrapolation.
-    unknown = fresh.control._replace(move=jnp.where(num_steps > 0, EXTRAPOLATED, START))
-    control = vectors.select(is_first, _first_control(arrays, fresh.control), unknown)
-    memory = Memory(
-        vectors.select(is_own, stored.control, control),
-        vectors.select(is_own | is_first, stored.secants, fresh.secants),
-        None,
-    )
-    last = Point(arrays["x"], arrays["gx"], norm, size, arrays["error"])
-    memory = _with_vectors(memory, arrays)
-    return start._replace(num_steps=num_steps, memory=memory, previous=last)
-
-
-def _first_control(arrays: dict[str, Any], fresh: Control) -> Control:
-    """Read the first revision, whose moves are two starts, two plain and two bold."""
-    move, num_steps = arrays["counts"][2], arrays["counts"][3]
-    return fresh._replace(
-        move=jnp.where(move < 2, START, jnp.where(move < 4, PLAIN, EXTRAPOLATED)),
-        num_steps=num_steps,
-        relaxation=vectors.power_of_two(arrays["numbers"][4]),
+    mark, num_evals = (counts.take(fresh.num_evals) for _ in range(2))
+    norm, size = (numbers.take(fresh.last.size) for _ in range(2))
+    read = lambda u: (counts if _is_count(u) else numbers).take(u)
+    own, is_own = jax.tree.map(read, _small(fresh)), mark == _mark(fresh)
+    small = vectors.select(is_own, own, _converted(arrays, mark, norm, fresh))
+    oldest = rings.newest(len(fresh.window.units), num_evals + 1)
+    anchor = [vectors.at(ring, oldest) for ring in arrays["images"]]
+    return State(
+        small["control"],
+        Window(arrays["residuals"], arrays["images"], small["units"]),
+        Point(arrays["x"], arrays["gx"], norm, size, arrays["error"]),
+        vectors.select(is_own, anchor, arrays["x"]),
+        small["num_pairs"],
+        arrays["refuge"],
+        num_evals,
     )
 
 
-def _with_vectors(memory: Memory, arrays: dict[str, Any]) -> Memory:
-    rings = {name: arrays[name] for name in ("residuals", "images")}
-    secants = memory.secants._replace(**rings)
-    return memory._replace(secants=secants, best_point=arrays["refuge"])
+def _converted(arrays: dict[str, Any], mark: Array, norm: Array, fresh: State) -> dict:
+    """Read another revision. Its next point is judged as the end of a sweep."""
+    numbers, depth, w = arrays["numbers"], len(fresh.window.units), 0 * norm
+    for revision, (*_, place) in _EARLIER.items():
+        w = where(mark == _earlier_mark(revision, depth), numbers[place], w)
+    # The scales of their pairs come first, and are zero where there is none.
+    is_pair = (w > 0) & (numbers[_SCALARS : _SCALARS + depth] > 0)
+    control = fresh.control._replace(
+        relaxation=where(w > 0, vectors.power_of_two(w), 1),
+        length=(norm > 0).astype(norm.dtype),
+        first=norm,
+        kept=norm,
+    )
+    units = jnp.where(is_pair, vectors.normaliser(norm), 0)
+    return _small(fresh) | {"control": control, "units": units}
 
 
-def _without_vectors(memory: Memory) -> Memory:
-    return _with_vectors(memory, dict.fromkeys(("residuals", "images", "refuge")))
+def _small(state: State) -> dict[str, Any]:
+    units = state.window.units
+    return {"control": state.control, "num_pairs": state.num_pairs, "units": units}
 
 
-def _mark(memory: Memory) -> int:
-    return _checksum(_REVISION, _layout(_without_vectors(memory)))
+def _mark(state: State) -> int:
+    return _checksum(_REVISION, _layout(_small(state)))
 
 
-def _first_mark(memory: Memory) -> int:
-    fields = (field.split(":") for field in _FIRST_SCALARS.split())
-    scalars = [(f"course{name}", kind, ()) for name, kind in fields]
-    return _checksum(1, scalars + _layout({"secants": memory.secants}))
+def _earlier_mark(revision: int, depth: int) -> int:
+    prefix, fields, _ = _EARLIER[revision]
+    pairs = (field.split(":") for field in fields.split())
+    shapes = {"scales": (depth,), "cosines": (depth, depth), "overlaps": (depth,)}
+    layout = [(prefix + name, kind, ()) for name, kind in pairs]
+    layout += [(f"secants{name}", "f", shape) for name, shape in shapes.items()]
+    return _checksum(revision, layout)
 
 
 def _layout(tree: Any) -> list[tuple]:

@@ -1,36 +1,24 @@
 """The methods, one evaluation at a time, for loops that the caller owns."""
 
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
-from jaxaap._aap.sweep import Point, measure
+from jaxaap._aap.sweep import measure
 from jaxaap._jax import barriers
 from jaxaap._jax.cache import unchecked
 from jaxaap._jax.meshes import may_be_sharded, on_mesh_of, typed_mesh, varying_like
-from jaxaap._linalg import vectors
 from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.space import PyTree
-from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
-from jaxaap._methods.default import check_method
+from jaxaap._methods.default import check_method, or_default
+from jaxaap._methods.stepper import Domain
 from jaxaap._mixer import auto_format
 from jaxaap._mixer.mixer_error import OnError, measure_error
-from jaxaap._mixer.mixer_format import STORED_DEFAULT, Format, Stored
+from jaxaap._mixer.mixer_format import Format, Stored
 from jaxaap._mixer.mixer_inputs import Rounding, as_argument
-from jaxaap._solve.stepper import Stepper, StepState
-
-
-class _State(NamedTuple):
-    step: StepState
-    position: Array
-    """The number of evaluations made in the current sweep."""
-    sweep: Point | None
-    """Those evaluations, stacked. The last of a sweep is used at once, not kept."""
 
 
 def mixer_init(method: Method | None, x: PyTree, error: PyTree = None) -> Stored:
@@ -40,8 +28,7 @@ def mixer_init(method: Method | None, x: PyTree, error: PyTree = None) -> Stored
     later release reads it.
 
     Args:
-        method: `Auto()`, or any other method but `NewtonGMRES`. None is not `Auto()`
-            here: it stays the first release's default, for the sake of stored states.
+        method: Any method but `NewtonGMRES`. None is `Auto()`.
         x: A point. Only its structure, shapes, dtypes and sharding matter.
         error: Likewise, an example of the `error` that each update will be given.
     """
@@ -104,7 +91,7 @@ class _Mixer:
     """A method, fitted to the caller's x and error."""
 
     def __init__(self, method: Method | None, x: PyTree, error: PyTree) -> None:
-        method = STORED_DEFAULT if method is None else method
+        method = or_default(method)
         self.is_auto = isinstance(method, Auto)
         self.format = Format(method, has_error=error is not None)
         self.space = JoinedSpace.around(x, "x", self.format.is_joined)
@@ -114,32 +101,24 @@ class _Mixer:
             self.error = [u.astype(self.space.dtype) for u in errors.to_vector(error)]
             if not self.is_auto:
                 method = OnError(method, self.error)
-        self.stepper = Stepper(method, self.space, is_unrolled=True)
+        self.stepper = method._stepper(Domain(self.space, is_unrolled=True), self.x)
 
-    def start(self) -> _State:
-        method = self.stepper.method
-        step, sweep = self.stepper.init(self.x, self.error), None
-        if isinstance(method, Auto):
-            step = step._replace(memory=method._init(self.x, self.error))
-        if length := method._sweep_length - 1:
-            rows = lambda leaf: vectors.zero_stack([leaf], length)[0]
-            sweep = jax.tree.map(rows, step.previous)
-        return varying_like(_State(step, jnp.int32(0), sweep), (self.x, self.error))
+    def start(self) -> Any:
+        return varying_like(self.stepper.init(self.x, self.error), (self.x, self.error))
 
-    def store(self, state: _State) -> Stored:
+    def store(self, state: Any) -> Stored:
         return self.format.write(self._as_stored(state))
 
-    def load(self, stored: Stored) -> _State:
+    def load(self, stored: Stored) -> Any:
         like = jax.eval_shape(lambda: self._as_stored(self.start()))
         state = self.format.read(stored, like)
         if self.is_auto:
-            start = self.start()
-            return start._replace(step=auto_format.unpack(state, start.step))
+            return auto_format.unpack(state, self.start())
         return state if self.format.is_joined else self.space.join_all(state)
 
-    def _as_stored(self, state: _State) -> Any:
+    def _as_stored(self, state: Any) -> Any:
         if self.is_auto:
-            return auto_format.pack(state.step)
+            return auto_format.pack(state)
         return state if self.format.is_joined else self.space.split_all(state)
 
 
@@ -162,7 +141,7 @@ def _update(
         mixer = _Mixer(method, x, error)
         image = mixer.space.to_vector(mixer.space.conform(gx, "gx"))
         state = mixer.load(stored)
-        is_first = (state.step.num_steps == 0) & (state.position == 0)
+        is_first = state.is_first
         # An infinite entry that g leaves in place, or sets at once, is not mixed.
         aside = [
             jnp.isinf(v) & ((u == v) | is_first)
@@ -171,32 +150,6 @@ def _update(
         zeroed = lambda u: jax.tree.map(lambda m, u: jnp.where(m, 0, u), aside, u)
         x, gx = zeroed(mixer.x), zeroed(image)
         point = measure_error(x, gx, mixer.error) if mixer.error else measure(x, gx)
-        x_next, state = _take_note(mixer.stepper, state, point)
-        if mixer.is_auto or mixer.stepper.method._is_safeguarded:
-            # Repeating x spoils the sweep as surely as a NaN, which may crash g.
-            is_finite = reduce(jnp.logical_and, (jnp.isfinite(u).all() for u in x_next))
-            x_next = vectors.select(is_finite, x_next, x)
+        x_next, state = mixer.stepper.update(state, point)
         x_next = jax.tree.map(jnp.where, aside, image, x_next)
         return mixer.space.to_tree(barriers.stored(x_next)), mixer.store(state)
-
-
-def _take_note(stepper: Stepper, state: _State, point: Point) -> tuple[Vector, _State]:
-    def begin() -> tuple[Point, StepState]:
-        return stepper.review(state.step, point)
-
-    def go_on() -> tuple[Vector, _State]:
-        kept, step = lax.cond(state.position == 0, begin, lambda: (point, state.step))
-        write = lambda u, v: lax.dynamic_update_index_in_dim(u, v, state.position, 0)
-        sweep = jax.tree.map(write, state.sweep, kept)
-        return kept.gx, _State(step, state.position + 1, sweep)
-
-    def finish(points: list[Point], step: StepState) -> tuple[Vector, _State]:
-        x, step, _ = stepper.advance(step, vectors.stack(points))
-        return x, _State(step, jnp.zeros_like(state.position), state.sweep)
-
-    if state.sweep is None:
-        first, step = begin()
-        return finish([first], step)
-    earlier = [vectors.take(state.sweep, i) for i in range(len(state.sweep.size))]
-    is_last = state.position == len(earlier)
-    return lax.cond(is_last, lambda: finish([*earlier, point], state.step), go_on)

@@ -11,10 +11,11 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.aap import AAP
 from jaxaap._methods.anderson import Anderson
-from jaxaap._methods.base import Context, Method, damping_at
+from jaxaap._methods.base import Method
+from jaxaap._methods.textbook import Context, Textbook, damping_at
 
 
-class OnError(Method):
+class OnError(Textbook):
     """`method`, fitting errors like `error`, which need not lie in the space of x."""
 
     def __init__(self, method: Method, error: Vector) -> None:

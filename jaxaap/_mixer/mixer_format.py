@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._methods.aap import AAP
 from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 
@@ -27,9 +26,8 @@ Tree = TypeVar("Tree")
 # The first has an array for each leaf of x. The second joins the small ones.
 _VERSIONS = ("format_1", "format_2")
 
-# What None means to the mixer. It stays when the default of `solve` moves on, because
-# checkpoints are restored into the shapes that `mixer_init(None, x)` returns.
-STORED_DEFAULT = AAP(m=2, window=12, safeguard=True, adaptive=True)
+# In states of the first three releases, this is what None stood for.
+_FORMER_DEFAULT = "AAP(m=2,window=12,safeguard=True,adaptive=True)"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +57,11 @@ class Format:
                 f"{_VERSIONS}. If a later release wrote it, upgrade."
             )
         label, arrays = _only_item(content)
+        if label == _FORMER_DEFAULT and isinstance(self.method, Auto):
+            raise ValueError(
+                f"state was made for {label}, which None stood for before jaxaap 0.2. "
+                f"Pass method=jaxaap.{label} to go on with it."
+            )
         if label != self.label:
             raise ValueError(
                 f"state was made for {label}, but the update is for {self.label}. Give "

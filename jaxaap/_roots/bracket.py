@@ -185,7 +185,7 @@ class Bracket:
         return vectors.select(is_newer, state.new, state.other)
 
     def _rounded(self, x: Array) -> Array:
-        return self.acceptance.system.stepper.feasible(self._vector(x))[0].reshape(())
+        return self.acceptance.system.domain.feasible(self._vector(x))[0].reshape(())
 
     def _vector(self, x: Array) -> list[Array]:
         return [x.reshape(self.acceptance.start.x[0].shape)]

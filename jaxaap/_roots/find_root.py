@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxaap._adjoint.adjoints import Adjoint, check_linear_solve, conserves
-from jaxaap._adjoint.refinement import can_refine
+from jaxaap._adjoint.solvers import solves_for_roots
 from jaxaap._jax.cache import compiled
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
@@ -17,7 +17,7 @@ from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 from jaxaap._roots.bracket import as_bracket
 from jaxaap._roots.relaxation import as_fixed_point
-from jaxaap._roots.search import search, search_between
+from jaxaap._roots.search import judged, search, search_between
 from jaxaap._solve.request import Request, Task, make_request
 from jaxaap._solve.status import Solution, explain_bracket, explain_root, report_failure
 from jaxaap._solve.stopping import budget_for
@@ -129,7 +129,7 @@ def find_root(
         is_root=True,
         linear_solve=linear_solve,
     )
-    order = 1 + (not can_refine(request.get_adjoint()))
+    order = 1 + (not solves_for_roots(request.get_adjoint()))
     solution = compiled(_find_root, order)(request, bracket, opens)
     return report_failure(solution, throw, explain_bracket if bracket else explain_root)
 
@@ -144,10 +144,10 @@ def _find_root(
     request: Request, bracket: tuple[Array, Array] | None, opens: bool
 ) -> Solution:
     task = Task.of(request)
-    if bracket is None:
-        solution = task.found_by(partial(search, opens_with_method=opens))
-    else:
-        solution = task.found_by(partial(search_between, bracket=bracket))
-    if can_refine(request.get_adjoint()):
+    search_in = partial(search, opens_with_method=opens)
+    if bracket is not None:
+        search_in = partial(search_between, bracket=bracket)
+    solution = task.found_by(lambda task: judged(task, search_in(task)))
+    if solves_for_roots(request.get_adjoint()):
         return task.deliver(solution, is_root=True)
     return as_fixed_point(task).deliver(solution)

@@ -10,28 +10,24 @@ from jax import Array
 
 from jaxaap._jax.closures import detached
 from jaxaap._jax.stragglers import where_due
-from jaxaap._linalg import equilibrated, vectors
+from jaxaap._linalg import vectors
 from jaxaap._linalg.probing import Probed, num_probes
 from jaxaap._linalg.reductions import largest_entry, root_mean_square
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector, times
 from jaxaap._methods.auto.method import Auto
-from jaxaap._methods.auto.planning import blind_plan
 from jaxaap._methods.default import without_preference
+from jaxaap._methods.stepper import Domain
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation, System
 from jaxaap._solve.request import Task
 from jaxaap._solve.run import run_to_tolerance
-from jaxaap._solve.stepper import Stepper
 from jaxaap._solve.stopping import Criteria
 
 # Equations within this factor of the typical one share its weight.
 _ALIKE = 8.0
-# `Auto` leaves Newton's steps a quarter of the budget, unless it has less than this.
-# On a small system it never takes more.
-_SHORT_RUN = 100
 # A run ends after so many evaluations in vain.
-_SHORT_PATIENCE, _PATIENCE = 20, 100
+_PATIENCE = 100
 
 
 def run_method(
@@ -62,20 +58,14 @@ def _run(
     acceptance: Acceptance, relaxation: Vector, budget: Array
 ) -> tuple[Evaluation, Array, Array]:
     system, start = acceptance.system, acceptance.start
-    (inward, outward), stepper = system.packed, system.stepper
-    method = without_preference(stepper.method)
-    patience = _PATIENCE + 2 * method._evals_per_step(start.x)
+    (inward, outward), domain = system.packed, system.domain
+    method = without_preference(acceptance.task.method)
+    patience = _PATIENCE + 2 * method._stepper(domain, start.x).evals_per_step
     if isinstance(method, Auto):
-        plan = blind_plan(start.x, method.goal)
-        budget = jnp.minimum(budget, jnp.maximum(3 * (budget // 4), _SHORT_RUN))
-        if vectors.count(start.x) <= equilibrated.FEW:
-            # The plain step of a small system is a mere guess, so mix at every step.
-            plan, patience = replace(plan, trusts_plain_steps=False), _SHORT_PATIENCE
-            budget = jnp.minimum(budget, _SHORT_RUN)
-        method = method._following(plan)
+        budget = 3 * (budget // 4)  # The rest is for Newton's steps.
 
     step = lambda f: outward(times(relaxation, f))
-    image = lambda x, f: stepper.feasible(vectors.add(x, step(f)))
+    image = lambda x, f: domain.feasible(vectors.add(x, step(f)))
 
     def g(x: Vector) -> tuple[Vector, Any]:
         f, aux = system.f(inward(x))
@@ -86,17 +76,16 @@ def _run(
         return acceptance.passes_outright(point, acceptance.residual_norm(point.f))
 
     rtol = None if acceptance.is_default else acceptance.rtol / 4
-    solution = run_to_tolerance(
+    solution, *_ = run_to_tolerance(
         g,
         outward(start.x),
-        replace(stepper, method=method),
-        Criteria(rtol, None, budget + 1, patience=patience),
+        method,
+        domain,
+        Criteria(rtol, None, budget, patience=patience),
         stop=None if acceptance.is_default else stop,
-        exact_residual=lambda extra: step(extra[0]),
-        first=(image(outward(start.x), start.f), (start.f, start.aux)),
     )
     point = Evaluation(inward(solution.value), *solution.aux)
-    return point, solution.num_evals, solution.num_steps
+    return point, 1 + solution.num_evals, solution.num_steps
 
 
 def _relaxation(
@@ -117,7 +106,7 @@ def _downhill(
     system: System, at: Evaluation, sizes: Vector, relaxation: Vector
 ) -> Vector:
     """Turn the plain step to where the objective falls, if there is one."""
-    if system.stepper.objective is None:
+    if system.domain.objective is None:
         return relaxation
     step = times(relaxation, at.f)
     share = vectors.ratio(
@@ -136,7 +125,7 @@ def as_fixed_point(task: Task) -> Task:
     is_conserved = task.is_conserved
 
     def relaxation(f: Callable, x: Vector) -> Vector:
-        system = System.of(f, x, Stepper(Auto(), space))
+        system = System.of(f, x, Domain(space))
         at = Evaluation(system.example, *system.f(system.example))
         least = root_mean_square(at.x).clip(max=1)
         sizes = [jnp.maximum(abs(u), jnp.where(least > 0, least, 1)) for u in at.x]

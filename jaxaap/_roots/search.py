@@ -5,22 +5,25 @@ from jax import Array
 
 from jaxaap._jax.barriers import opaque
 from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import vectors
+from jaxaap._linalg.probing import Probed
+from jaxaap._linalg.reductions import euclidean_norm
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.bracket import Bracket
 from jaxaap._roots.corrections import Corrector
 from jaxaap._roots.newton import Newton
 from jaxaap._roots.relaxation import run_method
 from jaxaap._roots.scalar import open_with_steps
-from jaxaap._roots.system import System
+from jaxaap._roots.system import Evaluation, System
 from jaxaap._solve.request import Task
-from jaxaap._solve.status import Solution
-from jaxaap._solve.stopping import as_count
+from jaxaap._solve.status import Found, Solution, Status
+from jaxaap._solve.stopping import as_count, default_rtol
 
 
 def search(task: Task, opens_with_method: bool) -> Solution:
     """Solve task.g(x) = 0. The solution's value is a vector."""
-    system = System.of(task.g, opaque(task.start), task.stepper)
+    system = System.of(task.g, opaque(task.start), task.domain)
     acceptance = Acceptance.of(task, system)
     max_evals = as_count(task.criteria.max_evals)
     newton = Newton(acceptance, Corrector(acceptance, opens_with_method), max_evals)
@@ -38,7 +41,25 @@ def search_between(task: Task, bracket: tuple[Array, Array]) -> Solution:
     (hint,), largest = task.start, float(jnp.finfo(bracket[0].dtype).max) / 4
     low, high = (jnp.clip(end.astype(hint.dtype), -largest, largest) for end in bracket)
     first = varying_like([low.reshape(hint.shape)], (hint, bracket))
-    system = System.of(task.g, first, task.stepper)
+    system = System.of(task.g, first, task.domain)
     acceptance = Acceptance.of(task, system)
     max_evals = as_count(task.criteria.max_evals)
     return Bracket(acceptance, high, hint.reshape(()), max_evals).run()
+
+
+def judged(task: Task, solution: Solution) -> Found:
+    """Tell a stall at rounding level, which has a derivative, from one far off."""
+    system = System.of(task.g, solution.value, task.domain)
+
+    def is_rounding() -> Array:
+        at = Evaluation(system.example, *system.f(system.example))
+        sizes = list(map(jnp.abs, at.x))
+        responses = Probed.of(system.slopes(at, sizes), sizes).responses
+        limit = default_rtol(system.eps) * euclidean_norm(responses)
+        return euclidean_norm(at.f) <= limit
+
+    has_stalled = solution.status == Status.STALLED.value
+    is_solved = solution.success
+    if system.is_differentiable:
+        is_solved = where_due(has_stalled, is_rounding, is_solved)
+    return Found(solution, is_solved, jnp.array(True))

@@ -20,7 +20,7 @@ from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.reductions import largest_entry
 from jaxaap._linalg.space import PyTree
 from jaxaap._linalg.vectors import Vector
-from jaxaap._solve.stepper import Stepper
+from jaxaap._methods.stepper import Domain
 
 
 class Evaluation(NamedTuple):
@@ -38,22 +38,22 @@ class System:
 
     f: Map
     example: Vector
-    stepper: Stepper
+    domain: Domain
     packed: Coordinates
     """From the task's vectors to these."""
 
     @classmethod
-    def of(cls, f: Map, x: Vector, stepper: Stepper) -> "System":
+    def of(cls, f: Map, x: Vector, domain: Domain) -> "System":
         joined = JoinedSpace.around(x, "x0")
         packed = Coordinates(joined.to_vector, joined.to_tree)
-        return cls(packed.of_map(f), packed.inward(x), stepper, packed)
+        return cls(packed.of_map(f), packed.inward(x), domain, packed)
 
     @property
     def eps(self) -> float:
-        return self.stepper.space.eps
+        return self.domain.space.eps
 
     def to_tree(self, x: Vector) -> PyTree:
-        return self.stepper.space.to_tree(self.packed.outward(x))
+        return self.domain.space.to_tree(self.packed.outward(x))
 
     def evaluate(self, x: Vector) -> Evaluation:
         x = self._feasible(x)
@@ -61,7 +61,7 @@ class System:
 
     def is_worse(self, x: Vector, other: Vector, slack: float = 4) -> Array:
         """Whether the objective is higher at x, by more than `slack` roundings."""
-        objective = self.stepper.objective
+        objective = self.domain.objective
         if objective is None:
             return jnp.array(False)
         new, old = (objective(self.to_tree(self._feasible(u))) for u in (x, other))
@@ -92,16 +92,16 @@ class System:
 
     @property
     def action_cost(self) -> int:
-        return 1 + (not self.is_differentiable and self.stepper.project is not None)
+        return 1 + (not self.is_differentiable and self.domain.project is not None)
 
     def cost_of(self, num_actions: Any) -> Any:
         """Return the evaluations for linearising f and applying the result."""
         return int(self.is_differentiable) + self.action_cost * num_actions
 
     def _feasible(self, x: Vector) -> Vector:
-        if not self.stepper.rounds_or_projects:
+        if not self.domain.rounds_or_projects:
             return x
-        return self.packed.inward(self.stepper.feasible(self.packed.outward(x)))
+        return self.packed.inward(self.domain.feasible(self.packed.outward(x)))
 
     @cached_property
     def is_differentiable(self) -> bool:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._aap.mix import gain as gain_of
-from jaxaap._aap.sweep import measure, with_zero_weights
+from jaxaap._aap.sweep import Point, measure, with_zero_weights
 from jaxaap._aap.user_map import trace_g, trace_objective
 from jaxaap._checks import check_map, check_optional_function, check_size
 from jaxaap._jax.cache import compiled
@@ -25,8 +24,8 @@ from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
+from jaxaap._methods.stepper import Domain, Step
 from jaxaap._solve.request import own_order
-from jaxaap._solve.stepper import Stepper
 
 
 @exportable
@@ -107,7 +106,6 @@ def _iterate(
 ) -> Trace:
     space = JoinedSpace.around(x0, "x0", may_join=not may_be_sharded((x0, g)))
     method = or_default(get_method())
-    stepper = Stepper(method, space, project, is_unrolled=True, objective=objective)
 
     def evaluate(x: Vector) -> tuple[Vector, PyTree]:
         tree = space.to_tree(x)
@@ -115,34 +113,28 @@ def _iterate(
 
     traced_g, start = unrolled_map(evaluate, space.to_vector(x0), get_method)
 
-    def turn(carry: Any, _: None) -> tuple[Any, Any]:
-        x, state, origin = carry
-        gx, first_record = traced_g(x)
-        is_first = state.num_steps == 0
-        x = vectors.select(is_first, with_zero_weights(x, gx), x)
-        origin = vectors.select(is_first, lax.stop_gradient(x), origin)
-        point = measure(x, gx, origin=origin)
-        first, state = stepper.review(state, point)
-        sweep, records = stepper.sweep(traced_g, first)
-        x, state, gain = stepper.advance(state, sweep, traced_g)
-        if records is None:
-            records = vectors.stack([first_record])
-        else:
-            records = vectors.prepend(first_record, records)
-        carry = varying_like((x, state, origin), start)
-        return carry, (point.residual_norm, gain, records)
+    stepper = method._stepper(
+        Domain(space, project, objective, is_unrolled=True), start
+    )
 
-    turns = stepper.method._turns_per_step
+    def step(carry: Any, _: None) -> tuple[Any, Step]:
+        x, state, is_first = carry
+
+        def measured(x: Vector, gx: Vector) -> Point:
+            # Infinite entries that the first image has count as given.
+            return measure(vectors.select(is_first, with_zero_weights(x, gx), x), gx)
+
+        x, state, kept = stepper.step(state, traced_g, x, measured)
+        return (*varying_like((x, state), start), jnp.array(False)), kept
+
     with on_mesh_of(start):
-        carry = varying_like((start, stepper.init(start), start), start)
-        (x, *_), (norms, gains, records) = repeat(turn, carry, turns * num_steps)
-    first, last = slice(0, None, turns), slice(turns - 1, None, turns)
-    gain = gains if turns == 1 else gain_of(gains[last] * norms[last], norms[first])
+        carry = *varying_like((start, stepper.init(start)), start), jnp.array(True)
+        (x, *_), (norms, gains, records) = repeat(step, carry, num_steps)
     steps = jnp.arange(1, num_steps + 1, dtype=jnp.int32)
     return Trace(
         value=space.to_tree(x),
-        residual_norm=norms[first],
-        gain=gain,
-        num_evals=steps * turns * stepper.method._evals_per_step(start),
+        residual_norm=norms,
+        gain=gains,
+        num_evals=steps * stepper.evals_per_step,
         records=jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), records),
     )

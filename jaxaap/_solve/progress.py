@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxaap._jax.batching import batch_max
 from jaxaap._solve.status import RUNNING, Status
-from jaxaap._solve.stopping import Monitor
+from jaxaap._solve.stopping import Outcome
 
 
 class _Display:
@@ -33,9 +33,9 @@ class _Display:
 _display = _Display()
 
 
-def show_progress(monitor: Monitor) -> None:
+def show_progress(best: Outcome) -> None:
     """Show the state of the solve or, in a batch, the worst over its members."""
-    show_figures(monitor.num_evals, monitor.best.residual_norm, monitor.status)
+    show_figures(best.num_evals, best.residual_norm, best.status)
 
 
 def show_figures(num_evals: Array, residual_norm: Array, status: Array) -> None:

@@ -2,35 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxaap._aap.user_map import trace_g, trace_objective, trace_stop
 from jaxaap._adjoint.adjoints import Adjoint, Implicit, conserves
 from jaxaap._adjoint.implicit_rule import attach_derivatives
-from jaxaap._adjoint.inversion import invert
-from jaxaap._adjoint.linear_solvers import Inverse, Inverses, trace_linear_solve
-from jaxaap._adjoint.refinement import Refined, can_refine
+from jaxaap._adjoint.inverses import Inverse, Inverses, trace_linear_solve
+from jaxaap._adjoint.solvers import Inverter
 from jaxaap._checks import check_map, check_number, check_optional_function
 from jaxaap._jax.closures import detached
 from jaxaap._jax.coupling import Members
 from jaxaap._jax.functions import hoist_map, trace_function
 from jaxaap._jax.meshes import check_independent, on_mesh_of
 from jaxaap._jax.schedules import trace_settings
+from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
 from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
+from jaxaap._methods.stepper import Domain
 from jaxaap._solve.scale import as_scale, scaled_space
-from jaxaap._solve.status import Solution
-from jaxaap._solve.stepper import Stepper
+from jaxaap._solve.status import Found, Solution
 from jaxaap._solve.stopping import Criteria, Stop
 
 
@@ -127,7 +125,8 @@ class Task:
     parameters: list
     """All that g reads."""
     start: Vector
-    stepper: Stepper
+    method: Method
+    domain: Domain
     criteria: Criteria
     stop: Stop | None
     linear_solve: Inverse | None
@@ -143,7 +142,7 @@ class Task:
 
         x0, method = space.to_vector(request.x0), or_default(request.get_method())
         settings = (request.get_method, request.get_adjoint, request.criteria)
-        stepper = Stepper(method, space, request.project, objective=request.objective)
+        domain = Domain(space, request.project, request.objective)
         pure_g, parameters, start = hoist_map(evaluate, x0, settings)
         test, to_tree = request.stop, space.to_tree
         stop = test and (lambda x, f, aux: test(to_tree(x), to_tree(f), aux))
@@ -151,7 +150,7 @@ class Task:
             space, start
         )
         options = request.criteria, stop, inverses.forward if inverses else None
-        task = cls(request, pure_g, parameters, start, stepper, *options)
+        task = cls(request, pure_g, parameters, start, method, domain, *options)
         check_independent(task.g, task.start)
         return task
 
@@ -162,55 +161,51 @@ class Task:
     def is_conserved(self) -> bool:
         return conserves(self.request.get_adjoint())
 
-    def found_by(self, search: Callable[["Task"], Solution]) -> Solution:
+    def found_by(self, search: Callable[["Task"], Found]) -> Found:
         """Run a search, whose value is a vector, with no derivative going in."""
-        step = lambda x: self.g(self.stepper.feasible(x))
+        step = lambda x: self.g(self.domain.feasible(x))
         members = Members.coupled_by(step, self.start, reads=self.parameters)
         with on_mesh_of(self.start):
             if members is None:
                 return detached(lambda: search(self))
-            solution = detached(lambda: search(self._joint(members)))
-        value, aux = members.own((solution.value, solution.aux))
-        return replace(solution, value=value, aux=aux)
+            found = detached(lambda: search(self._joint(members)))
+        value, aux = members.own((found.solution.value, found.solution.aux))
+        return found._replace(solution=replace(found.solution, value=value, aux=aux))
 
     def _joint(self, members: Members) -> "Task":
         """Return the one task that the coupled members of a batch make up."""
-        stepper, stop, objective = self.stepper, self.stop, self.stepper.objective
+        domain, stop, objective = self.domain, self.stop, self.domain.objective
         inverse = self.linear_solve
-        stepper = replace(
-            stepper,
-            method=members.least(stepper.method),
-            space=Coordinates(members.gathered, members.own).of_space(stepper.space),
+        domain = replace(
+            domain,
+            space=Coordinates(members.gathered, members.own).of_space(domain.space),
             objective=objective and (lambda x: members.gathered(objective(x)).sum()),
         )
         return replace(
             self,
             pure_g=lambda _, x: members.joint(self.g)(x),
             start=members.gathered(self.start),
-            stepper=stepper,
+            method=members.least(self.method),
+            domain=domain,
             criteria=members.least(self.criteria),
             linear_solve=inverse
             and (lambda *u: members.gathered(inverse(*members.own(u)))),
             stop=stop and (lambda *u: members.gathered(stop(*members.own(u))).all()),
         )
 
-    def deliver(self, solution: Solution, is_root: bool = False) -> Solution:
+    def deliver(self, found: Found, is_root: bool = False) -> Solution:
         """Give a fixed point or root its derivatives and the user's structure."""
-        request, result = self.request, (solution.value, solution.aux)
-        inverter = partial(
-            invert, space=Space.of(request.x0, "x0"), throw=request.throw
+        request, solution, space = self.request, found.solution, self.domain.space
+        inverses, x = request.derivative_inverses, solution.value
+        inverter = Inverter(
+            is_solved=found.is_solved,
+            is_isolated=found.is_isolated,
+            has_moved=~vectors.are_equal(x, lax.stop_gradient(self.start)),
+            inverses=inverses and inverses.on_vectors(space, self.start),
+            space=Space.of(request.x0, "x0"),
+            throw=request.throw,
+            is_root=is_root,
         )
-        get_adjoint, inverses = request.get_adjoint, request.derivative_inverses
-        if (is_root or inverses) and can_refine(get_adjoint()):
-            inverses = inverses and inverses.on_vectors(self.stepper.space, self.start)
-            refined = lambda get, inverses: Refined(get(), inverses, is_root)
-            get_adjoint = Partial(refined, get_adjoint, inverses)
-        x, aux = attach_derivatives(
-            self.pure_g,
-            self.parameters,
-            self.start,
-            result,
-            get_adjoint,
-            inverter,
-        )
-        return replace(solution, value=self.stepper.space.to_tree(x), aux=aux)
+        problem = self.pure_g, self.parameters, self.start, (x, solution.aux)
+        x, aux = attach_derivatives(*problem, request.get_adjoint, inverter)
+        return replace(solution, value=space.to_tree(x), aux=aux)

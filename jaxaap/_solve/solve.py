@@ -11,7 +11,7 @@ from jaxaap._linalg.space import PyTree
 from jaxaap._methods.base import Method
 from jaxaap._solve.request import Request, Task, make_request, own_order
 from jaxaap._solve.run import run_to_tolerance
-from jaxaap._solve.status import Solution, report_failure
+from jaxaap._solve.status import Found, Solution, report_failure
 from jaxaap._solve.stopping import MAX_EVALS
 
 
@@ -47,11 +47,10 @@ def solve(
         method: The default is `Auto()`.
         rtol: The default is eps^(3/4) for the coarsest dtype in `x0`: 1.8e-12 in
             float64 and 6.4e-6 in float32. If neither tolerance is given, the solve
-            goes on until each leaf is accurate too, as far as rounding and the budget
-            allow.
+            goes on until each entry is as accurate as rounding allows.
         atol: The default serves a fixed point at zero. It is min(eps, rtol) times the
             smaller of norm(x0) and the residual norm at `x0`.
-        max_evals: The most evaluations to make. Only whole steps are made.
+        max_evals: The most evaluations to make. A named method makes whole steps.
         has_aux: Whether `g` returns a pair, the image and anything else.
         project: Maps each extrapolated point to the feasible set before `g` sees it.
         adjoint: How to differentiate: `Implicit()`, the default, or `Phantom()`.
@@ -99,6 +98,6 @@ def _solve(request: Request) -> Solution:
     return task.deliver(task.found_by(_run))
 
 
-def _run(task: Task) -> Solution:
-    problem = (task.g, opaque(task.start), task.stepper, task.criteria)
-    return run_to_tolerance(*problem, task.request.progress, stop=task.stop)
+def _run(task: Task) -> Found:
+    problem = task.g, opaque(task.start), task.method, task.domain, task.criteria
+    return run_to_tolerance(*problem, stop=task.stop, progress=task.request.progress)

@@ -4,7 +4,7 @@ import enum
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +44,8 @@ class Status(enum.IntEnum):
         return None
 
 
-# Before a status: a solve is unstarted until it has a point to measure the others by.
-UNSTARTED, RUNNING = -2, -1
+# In the place of a status, until the solve has one.
+RUNNING = -1
 
 
 def status_of(*rows: tuple[Array, Status]) -> Array:
@@ -84,13 +84,25 @@ class Solution:
         return self.status == Status.CONVERGED.value
 
 
+class Found(NamedTuple):
+    """A solution, with what its derivative needs to know."""
+
+    solution: Solution
+    is_solved: Array
+    """Whether it has converged, or has stalled at rounding level."""
+    is_isolated: Array
+    """False if a check has shown that it is not."""
+
+
 # A pickle names the module of its class, and only the public one stays for good.
 Status.__module__ = Solution.__module__ = "jaxaap"
 
 _ADVICE = {
     Status.MAX_EVALS: (
         "the budget ran out. Raise max_evals, loosen rtol or start closer; "
-        "jaxaap.analysis.diagnose tells why a map is slow or has no fixed point nearby"
+        "jaxaap.analysis.diagnose tells why a map is slow or has no fixed point nearby. "
+        "If plain iteration of g does not converge, as for most x - f(x), give "
+        "g(x) - x to jaxaap.find_root"
     ),
     Status.NON_FINITE: (
         "an iterate or its image holds NaN or infinity. Check x0 and g(x0); if later "

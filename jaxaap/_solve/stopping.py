@@ -9,24 +9,24 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxaap._aap.sweep import Point
-from jaxaap._jax.scalars import settled, where
+from jaxaap._jax.barriers import stored
+from jaxaap._jax.scalars import where
 from jaxaap._linalg import vectors
-from jaxaap._linalg.leaves import Leaves
 from jaxaap._linalg.vectors import Vector
-from jaxaap._solve.accuracy import ROUNDING, SLACK, Accuracy, Norms
-from jaxaap._solve.status import RUNNING, UNSTARTED, Status, status_of
+from jaxaap._methods.stepper import Metric, Swept
+from jaxaap._solve.entries import Entries, examine, goal
+from jaxaap._solve.status import RUNNING, Status, status_of
 
 MAX_EVALS = 2000
 
 # A residual at rounding level has stalled after this many evaluations without a new
 # best, or a quarter of all so far if that is more.
 _PATIENCE = 15
-# Above so many eps of x, it may be a lull instead, and is given twice as long.
+# Above so many eps of x, it may be a plateau instead, and is given twice as long.
 _NOISE = 8
-# A solve that has succeeded waits less for the last small factor.
-_SHORT_PATIENCE, _NEARLY = 3, 1.4
-# One halving of the residual vouches for this much growth of x, and a plunge for any.
-_LEAP, _PLUNGE = 1000, 1 / 32
+# x may grow by the first factor for each halving of the residual, before
+# rtol * norm(x) is distrusted. After a fall to the second, it may have grown by any.
+_GROWTH, _STEEP_FALL = 1000, 1 / 32
 
 # Says of x, its residual and its aux whether to end the solve there.
 Stop = Callable[[Vector, Vector, Any], Array]
@@ -41,6 +41,11 @@ def budget_for(unknowns: float) -> int:
     return MAX_EVALS + 50 * int(min(unknowns, 1000))
 
 
+def as_count(budget: ArrayLike) -> Array:
+    """The count is an int32, which a budget such as infinity must not overflow."""
+    return jnp.minimum(budget, 2**30).astype(jnp.int32)
+
+
 class Criteria(NamedTuple):
     """A point is accepted if its residual is at most min(atol + rtol * size, cap)."""
 
@@ -48,248 +53,170 @@ class Criteria(NamedTuple):
     atol: ArrayLike | None
     max_evals: ArrayLike
     cap: ArrayLike = jnp.inf
-    fall: ArrayLike = SLACK
-    """With both tolerances None, residuals also fall to `fall * rtol` of the first."""
     patience: ArrayLike | None = None
     """Give up after so many evaluations without a better point."""
     noise: ArrayLike = 0.0
     """A residual norm below this says nothing, and the default `atol` allows for it."""
 
-    def resolved(self, dtype: Any, eps: float) -> "Criteria":
-        """Cast the numbers, and fill in `rtol`. The default `atol` needs a start."""
-        cast = lambda value: jnp.asarray(value, dtype)
-        return Criteria(
-            cast(default_rtol(eps) if self.rtol is None else self.rtol),
-            None if self.atol is None else cast(self.atol),
-            as_count(self.max_evals),
-            cast(self.cap),
-            cast(self.fall),
-            self.patience,
-            cast(self.noise),
-        )
 
-
-def as_count(budget: ArrayLike) -> Array:
-    """The count is an int32, which a budget such as infinity must not overflow."""
-    return jnp.minimum(budget, 2**30).astype(jnp.int32)
-
-
-class Candidate(NamedTuple):
+class Outcome(NamedTuple):
     x: Vector
     aux: Any
     residual_norm: Array
     size: Array
-    leaves: Norms | None
-    """Each leaf's norms, if there are several and they matter."""
-    is_accepted: Array | None
-    """What the caller's own test says, if there is one."""
+    status: Array
+    num_evals: Array
 
-    @property
-    def norms(self) -> Norms:
-        return self.leaves or Norms(self.residual_norm, self.size)
+
+class First(NamedTuple):
+    """The norms at the start of a solve, which are zero until it has one."""
+
+    residual_norm: Array
+    size: Array
+
+    def or_of(self, point: Point) -> "First":
+        is_unknown = (self.residual_norm == 0) & jnp.isfinite(point.residual_norm)
+        return vectors.select(is_unknown, First(point.residual_norm, point.size), self)
 
 
 class Monitor(NamedTuple):
-    """The best point so far, and the evidence for each status."""
-
-    status: Array
-    best: Candidate
-    num_evals: Array
+    best: Outcome
+    """The best point so far, with the status and the count of the solve."""
     best_at: Array
-    """The number of evaluations when `best` was found."""
+    """The number of evaluations when it was found."""
     milestone: Array
     """The residual norm when it last halved."""
     trusted_size: Array
     """The norm of x then. Growth since has not helped, and may not loosen the test."""
-    atol: Array | None
-    """The default, which follows from the start."""
-    accuracy: Accuracy | None
+    first: First
+    tolerance: Array
+    """With `entries`, the residual norm at which their test should pass."""
+    entries: Entries | None
 
     @property
     def is_running(self) -> Array:
-        return self.status <= RUNNING
-
-    @property
-    def is_unstarted(self) -> Array:
-        return self.status == UNSTARTED
+        return self.best.status == RUNNING
 
 
 @dataclass(frozen=True)
 class Judge:
     """Keeps the monitor of a solve. Once that has ended, it changes nothing."""
 
-    criteria: Any
+    rtol: Array
+    atol: Array | None
+    max_evals: Array
+    criteria: Criteria
     eps: float
-    leaves: Leaves | None
-    """The user's leaves, if each is to meet a goal of its own."""
-    stop: Stop | None
-    step_cost: int = 1
-    """The evaluations that the budget must have left for another step."""
-    stride: int = 1
-    """The most evaluations that one test may stand for."""
+    stop: Callable[[Point, Any], Array] | None
+    """A point that this accepts ends the solve, whatever its residual."""
+    least_wait: int
+    """The evaluations that a few tests stand for."""
+    vanishing: Array | float = 0.0
+    """With no tolerance, so does a point whose entries are all below this."""
+
+    @classmethod
+    def of(
+        cls, criteria: Criteria, dtype: Any, eps: float, stop: Any, least_wait: int
+    ) -> "Judge":
+        rtol = default_rtol(eps) if criteria.rtol is None else criteria.rtol
+        cast = lambda value: None if value is None else jnp.asarray(value, dtype)
+        criteria = criteria._replace(cap=cast(criteria.cap), noise=cast(criteria.noise))
+        limits = cast(rtol), cast(criteria.atol), as_count(criteria.max_evals)
+        return cls(*limits, criteria, eps, stop, max(least_wait, _PATIENCE))
 
     @property
-    def has_several_goals(self) -> bool:
-        return self.leaves is not None and self.leaves.count > 1
+    def tests_entries(self) -> bool:
+        return self.criteria.rtol is None and self.criteria.atol is None
 
-    def candidate(self, point: Point, aux: Any, near: Monitor) -> Candidate:
-        leaves, (norm, size) = None, (point.residual_norm, point.size)
-        if self.leaves is not None and self.has_several_goals:
-            guesses = where(near.is_unstarted, 0, jnp.maximum(*near.best.norms))
-            leaves = Norms(*self.leaves.norms([point.residual, point.x], guesses))
-        is_accepted = self.stop and self.stop(point.x, point.residual, aux)
-        return Candidate(point.x, aux, norm, size, leaves, is_accepted)
+    def start(self, x: Vector, aux: Any, num_evals: Array, first: First) -> Monitor:
+        """Return the monitor before an evaluation at x. `aux` is a placeholder."""
+        zero, infinity = (jnp.asarray(u, x[0].dtype) for u in (0, jnp.inf))
+        best = Outcome(x, aux, infinity, zero, jnp.int32(RUNNING), num_evals)
+        entries = Entries.start(x) if self.tests_entries else None
+        return Monitor(best, num_evals, infinity, infinity, first, zero, entries)
 
-    def unstarted(self, x0: Vector, aux: Any) -> Monitor:
-        """Return the monitor before any evaluation. `aux` is a placeholder."""
-        zero, leaves = jnp.zeros((), x0[0].dtype), None
-        if self.leaves is not None and self.has_several_goals:
-            leaves = Norms(*[jnp.zeros(self.leaves.count, zero.dtype)] * 2)
-        best = Candidate(x0, aux, zero, zero, leaves, self.stop and jnp.array(False))
-        return self._starting_at(best, jnp.int32(UNSTARTED), jnp.int32(0))
+    def limit(self, first: First, size: Array) -> Array:
+        """Return the largest residual norm that passes the test on the norm."""
+        if self.atol is not None:
+            return self.atol + self.rtol * size
+        # Only a fixed point at zero needs an `atol`: it vanishes beside the start.
+        if self.tests_entries:
+            floor = self.rtol * jnp.minimum(first.residual_norm, self.eps**-0.5)
+        else:
+            floor = jnp.minimum(self.rtol, self.eps) * jnp.minimum(*first)
+        return floor + self.criteria.noise + self.rtol * size
 
-    def start(self, monitor: Monitor, first: Candidate, is_void: Array) -> Monitor:
-        """Measure an unstarted solve by `first`. If it `is_void`, the next one will."""
-        status = where(is_void, UNSTARTED, RUNNING).astype(jnp.int32)
-        started = self._starting_at(first, status, monitor.num_evals)
-        return settled(vectors.select(monitor.is_unstarted, started, monitor))
+    def ends_at(self, monitor: Monitor, point: Point, aux: Any) -> Array:
+        """Guess at little cost whether `observe` would accept a point."""
+        size = jnp.minimum(point.size, 2 * monitor.trusted_size)
+        if monitor.entries is None:
+            tolerance = jnp.minimum(self.limit(monitor.first, size), self.criteria.cap)
+        else:
+            is_known = monitor.entries.reduction > 0
+            tolerance = where(is_known, monitor.tolerance, goal(self.eps) * size)
+        is_small = point.residual_norm <= tolerance
+        return is_small if self.stop is None else is_small | self.stop(point, aux)
 
-    def _starting_at(self, first: Candidate, status: Array, count: Array) -> Monitor:
-        criteria, norms = self.criteria, (first.residual_norm, first.size)
-        atol = accuracy = None
-        if criteria.atol is None:
-            # Only a fixed point at zero needs this: it vanishes beside the start.
-            share = jnp.minimum(criteria.rtol, self.eps)
-            atol = share * jnp.minimum(*norms) + criteria.noise
-        if self.leaves is not None:
-            fall, noise = criteria.fall, criteria.noise
-            accuracy = Accuracy.start(first.norms, fall, noise, self.eps)
-        return Monitor(status, first, count, count + 1, *norms, atol, accuracy)
-
-    def observe(
-        self,
-        monitor: Monitor,
-        candidates: list[Candidate],
-        cost: Array | int,
-        are_new: Array | bool = True,
-    ) -> Monitor:
-        """Take note of `cost` evaluations, and of the points among them."""
-        num_evals = monitor.num_evals + where(monitor.is_running, cost, 0)
-        for candidate in candidates:
-            is_better = monitor.is_running & self._is_better(candidate, monitor)
-            is_better = settled(is_better & are_new)
-            monitor = monitor._replace(
-                best=vectors.select(is_better, candidate, monitor.best),
-                best_at=where(is_better, num_evals, monitor.best_at),
-            )
-            monitor = self._follow_growth(candidate, monitor, num_evals)
-        best = monitor.best
-        level = jnp.maximum(best.residual_norm, self.eps * best.size)
-        # A leap onto a plateau may halve the residual once, by chance.
-        farthest = _LEAP * jnp.maximum(monitor.trusted_size, monitor.milestone)
-        is_credible = (best.size <= farthest) | (level <= _PLUNGE * monitor.milestone)
-        milestone, trusted_size = vectors.select(
-            level <= monitor.milestone / 2,
-            (level, where(is_credible, best.size, farthest)),
-            (monitor.milestone, monitor.trusted_size),
-        )
-        return monitor._replace(
-            num_evals=num_evals,
-            milestone=milestone,
-            trusted_size=trusted_size,
-            accuracy=monitor.accuracy and monitor.accuracy.observe(best.norms),
-        )
-
-    def decide(self, monitor: Monitor, is_lost: Array | bool) -> Monitor:
-        """Set the status."""
-        best, criteria = monitor.best, self.criteria
-        idle = monitor.num_evals - monitor.best_at
-        least = max(_PATIENCE, 2 * self.step_cost, 3 * self.stride)
-        patience = jnp.maximum(least, monitor.num_evals >> 2)
-        is_rounding = best.residual_norm <= default_rtol(self.eps) * best.size
-        is_noise = best.residual_norm <= _NOISE * self.eps * best.size
-        stalled = is_rounding & (idle >= where(is_noise, patience, 2 * patience))
-        if criteria.patience is not None:
-            stalled |= idle >= criteria.patience
-        is_spent = monitor.num_evals + self.step_cost > criteria.max_evals
-        is_lost |= ~jnp.isfinite(best.residual_norm + best.size)
-
-        converged = self.passes(best, monitor)
-        if monitor.accuracy is not None:
-            shortfall = self.shortfalls(best, monitor).sum()
-            brief = jnp.maximum(_SHORT_PATIENCE, monitor.num_evals >> 2)
-            is_in_vain = idle >= where(shortfall < _NEARLY, brief, patience)
-            converged &= (shortfall == 0) | is_in_vain | stalled | is_spent | is_lost
-
-        status = status_of(
-            (is_spent, Status.MAX_EVALS),
-            (stalled, Status.STALLED),
-            (is_lost, Status.NON_FINITE),
-            (converged, Status.CONVERGED),
-        )
-        is_open = monitor.status == RUNNING
-        return monitor._replace(status=where(is_open, status, monitor.status))
-
-    def passes(self, candidate: Candidate, monitor: Monitor) -> Array:
-        """Whether a solve that ended at `candidate` would be a success."""
-        criteria, norm, size = self.criteria, candidate.residual_norm, candidate.size
-        level = jnp.maximum(norm, self.eps * size)
-        is_trusted = size <= 2 * monitor.trusted_size
-        is_trusted |= level <= self._limit(monitor, monitor.trusted_size)
-        is_small = norm <= self._limit(monitor, size)
-        passes = is_small & is_trusted & (level <= criteria.cap)
-        if candidate.is_accepted is not None:
-            passes |= candidate.is_accepted
-        return passes & jnp.isfinite(level)
-
-    def tolerance(self, monitor: Monitor, size: Array) -> Array:
-        """Return the residual norm that should end the solve at this size of x."""
-        tolerance = self._limit(monitor, size)
-        if self.stop is not None:  # It may ask for anything, so this is a guess.
-            return default_rtol(self.eps) * size
-        if monitor.accuracy is None:
-            return tolerance
-        sizes = size if monitor.best.leaves is None else monitor.best.leaves.sizes
-        goals = monitor.accuracy.goals(sizes, self.criteria.rtol, self.eps)
-        return jnp.minimum(
-            tolerance, jnp.maximum(goals.min(), ROUNDING * self.eps * size)
-        )
-
-    def shortfalls(self, candidate: Candidate, monitor: Monitor) -> Array:
-        assert monitor.accuracy is not None
-        return monitor.accuracy.shortfalls(
-            candidate.norms, self.criteria.rtol, self.eps
-        )
-
-    def _limit(self, monitor: Monitor, size: Array) -> Array:
-        atol = self.criteria.atol if monitor.atol is None else monitor.atol
-        return atol + self.criteria.rtol * size
-
-    def _follow_growth(
-        self, candidate: Candidate, monitor: Monitor, num_evals: Array
-    ) -> Monitor:
-        """A leaf that grows from a seed gets worse at first, but is not idle."""
-        if monitor.accuracy is None or candidate.leaves is None:
-            return monitor
-        shortfalls = self.shortfalls(candidate, monitor)
-        accuracy, is_active = monitor.accuracy.follow(candidate.leaves, shortfalls)
-        is_active &= monitor.is_running & self.passes(monitor.best, monitor)
-        best_at = where(is_active, num_evals, monitor.best_at)
-        return monitor._replace(accuracy=accuracy, best_at=best_at)
-
-    def _is_better(self, candidate: Candidate, monitor: Monitor) -> Array:
-        best, eps = monitor.best, self.eps
+    def observe(self, monitor: Monitor, swept: Swept) -> tuple[Monitor, Metric]:
+        """Test the point of a sweep. Also return the norm for the next mix."""
+        point, best, eps = swept.point, monitor.best, self.eps
+        norm, size, criteria = point.residual_norm, point.size, self.criteria
+        count, first = best.num_evals + swept.num_evals, monitor.first.or_of(point)
+        level = jnp.maximum(norm, eps * size)
         # Farther out, a residual may seem smaller because more of it is rounded away.
-        doubt = where(candidate.size > 2 * best.size, eps * candidate.size, 0)
-        is_better = candidate.residual_norm + doubt < best.residual_norm
-        if monitor.accuracy is None and self.stop is None:
-            return is_better
-        # A success is given up only for one that is more accurate.
-        passes, has_passed = (self.passes(c, monitor) for c in (candidate, best))
-        if candidate.is_accepted is not None:
-            is_better |= candidate.is_accepted & passes
-        is_closer = is_better
-        if candidate.leaves is not None:
-            new, old = (self.shortfalls(c, monitor).sum() for c in (candidate, best))
-            is_closer = new < old
-        return where(has_passed, passes & is_closer, is_better)
+        doubt = where(size > 2 * best.size, eps * size, 0)
+        is_better = (norm + doubt < best.residual_norm) | (monitor.milestone == jnp.inf)
+
+        # A leap onto a plateau may halve the residual once, by chance.
+        milestone, trusted_size = monitor.milestone, monitor.trusted_size
+        farthest = _GROWTH * jnp.maximum(trusted_size, milestone)
+        is_credible = (size <= farthest) | (level <= _STEEP_FALL * milestone)
+        milestone, trusted_size = vectors.select(
+            level <= milestone / 2,
+            (level, where(is_credible, size, farthest)),
+            (milestone, trusted_size),
+        )
+        is_trusted = size <= 2 * trusted_size
+        is_trusted |= level <= self.limit(first, trusted_size)
+        passes = (
+            (norm <= self.limit(first, size)) & is_trusted & (level <= criteria.cap)
+        )
+
+        entries, metric = monitor.entries, Metric.euclidean(point)
+        suffices, may_stall, tolerance = False, True, monitor.tolerance
+        if entries is not None:
+            entries, finding = examine(entries, point, passes, first[0], count, eps)
+            may_stall = entries.least == jnp.inf
+            is_better = where(may_stall, is_better, finding.is_best)
+            is_void = (norm <= criteria.noise) & passes
+            passes = finding.is_accurate | is_void | (finding.largest < self.vanishing)
+            suffices, metric = finding.suffices, finding.metric
+            tolerance = norm * entries.reduction
+        if self.stop is not None:
+            passes |= self.stop(point, swept.aux)
+        passes &= jnp.isfinite(level)
+        is_better = stored((is_better | passes) & monitor.is_running)
+        candidate = best._replace(
+            x=point.x, aux=swept.aux, residual_norm=norm, size=size
+        )
+        best = vectors.select(is_better, candidate, best)
+        best_at = where(is_better, count, monitor.best_at)
+
+        idle, wait = count - best_at, jnp.maximum(self.least_wait, count >> 2)
+        is_noise = best.residual_norm <= _NOISE * eps * best.size
+        has_stalled = may_stall & (best.residual_norm <= default_rtol(eps) * best.size)
+        has_stalled &= idle >= where(is_noise, wait, 2 * wait)
+        if criteria.patience is not None:
+            has_stalled |= idle >= criteria.patience
+        status = status_of(
+            (swept.is_spent, Status.MAX_EVALS),
+            (has_stalled, Status.STALLED),
+            (swept.is_lost, Status.NON_FINITE),
+            (passes | (suffices & (swept.is_spent | swept.is_lost)), Status.CONVERGED),
+        )
+        tally = (status, count), (best.status, best.num_evals)
+        status, count = vectors.select(monitor.is_running, *tally)
+        best = best._replace(status=status, num_evals=count)
+        return Monitor(
+            best, best_at, milestone, trusted_size, first, tolerance, entries
+        ), metric

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import PICARD
+from jaxaap._adjoint.inversion import invert
 from numpy.testing import assert_allclose
 
 import jaxaap
 from jaxaap import Status
 from jaxaap._adjoint.implicit_rule import attach_derivatives
-from jaxaap._adjoint.inversion import invert
 from jaxaap._linalg.space import Space
 
 

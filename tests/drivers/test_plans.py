@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import member
+from jaxaap._methods.auto.planning import plan_solve
 from numpy.testing import assert_allclose
 
 import jaxaap
 from jaxaap._jax.operations import count_operations
-from jaxaap._methods.auto.planning import plan_solve
 
 N = 16
 FAST, SLOW = np.linspace(0.1, 0.5, N), 1 - np.logspace(-4, -0.3, N)

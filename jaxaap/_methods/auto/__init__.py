@@ -1,1 +1,1 @@
-"""`Auto`: the method, the rules that it steers by, and its planning."""
+"""`Auto`: its plan, its four rules, and the sweep and the mix that they steer."""

@@ -1,265 +1,210 @@
-"""The rules of `Auto`: a trust region, a relaxation, a forward step, and restarts.
+"""The four rules of `Auto`, which see only numbers and decide once for each sweep.
 
-They see only numbers, and never a vector. Lengths count plain steps, so a radius of
-one is plain iteration. Every number that shapes a step is a power of two, which keeps
-derivatives through the steps exact though the rules are not differentiated.
+Lengths count plain steps, so a radius of one is plain iteration. Every number that
+shapes a step is a power of two. It is then locally constant, and derivatives through
+the steps are exact though the rules are not differentiated.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxaap._jax.scalars import where
-from jaxaap._linalg.vectors import normaliser, power_of_two, ratio
-from jaxaap._methods.auto.control import (
-    BOLD,
-    CLIPPED,
-    DIVERGENT,
-    EXTRAPOLATED,
-    INDIFFERENT,
-    PLAIN,
-    Control,
-    Mix,
-    Trial,
-)
+from jaxaap._linalg.vectors import power_of_two, ratio, select
 from jaxaap._methods.safeguard import GROWTH
 
-# Shares of the residual that a mix may leave.
-_PROMISING, _CLEAR = 0.1, 0.3
-# A record is at most this share of the one before.
-RECORD = 0.95
-# The turns without a record before the radius shrinks, strides end, and it restarts.
-_GRACE, _LULL, _PATIENCE = 6, 16, 200
-_RELAXED_PATIENCE = 60
+# The phases follow each other in this order, until `ONLY_PLAIN`, which never ends.
+PREFERS_STABLE, PLAIN, ANY_POINT, ONLY_PLAIN = map(np.int32, range(4))
+FIRST_RADIUS = 32.0
+# The sweeps in which the residual must halve, or the next phase begins.
+_PATIENCE = 80
+# After so many of them, every step is tested: a cycle could hide in a stride.
+_STRIDE_PATIENCE = 16
+# x has run away once the residual is this many times its first value, and this large.
 _RUNAWAY = 1e12
-_DISTRUST = 1e-3
-# The pairs after which a solve counts as a slow one.
-_LONG_RUN = 40
-_LEAST_STEP = 2.0**-100
 # A residual below this, in units of eps * norm(x), may be mere rounding.
-ROUNDING, _FAINT = 8, 256
+ROUNDING = 8
+# A plain step that has to be shorter than this has no finite image at all.
+_LEAST_STEP = 2.0**-100
+# A mix that promises this reduction is followed by a sweep of one, if the plan allows.
+_PROMISING = 0.1
 
 
-def trusts_plain_steps(control: Control) -> Array:
-    """Steps that run away are no model to fall back on, and would undo each mix."""
-    return control.attempt != DIVERGENT
+class Control(NamedTuple):
+    """All that the rules remember."""
+
+    radius: Array
+    relaxation: Array
+    """The w of a plain step, x + w f."""
+    length: Array
+    """That of the last extrapolation, or zero if a plain step led to this sweep."""
+    first: Array
+    """The residual norm at the start."""
+    kept: Array
+    """That at the end of the last sweep that was kept."""
+    peak: Array
+    record: Array
+    """The residual norm when it last halved, or rose to twice its peak."""
+    num_idle: Array
+    """The sweeps since then."""
+    phase: Array
+    period: Array
+    """The most evaluations for the next sweep."""
+    may_stride: Array
+
+    @classmethod
+    def start(cls, dtype: jnp.dtype, phase: Array) -> "Control":
+        numbers = (jnp.asarray(u, dtype) for u in (FIRST_RADIUS, 1, 0, 0, 0, 0, 0))
+        counts = (jnp.asarray(u, jnp.int32) for u in (0, phase, 1))
+        return cls(*numbers, *counts, jnp.array(False))
 
 
-# The trust region
+class Norms(NamedTuple):
+    """What a sweep shows, in the norm of the mix and in any one unit."""
+
+    new: Array
+    """The residual at its last point."""
+    before: Array
+    """That at the point before."""
+    old: Array
+    """That at the end of the sweep before."""
+    change: Array
+    """The difference between the first two of these residuals."""
+    span: Array
+    """The difference between the first and the third."""
+    rounding: Array
 
 
-def has_grown(trial: Trial) -> Array:
-    """Acceleration thrives on a residual that may grow, but not without bound."""
-    return ~(jnp.maximum(trial.norm, trial.noise) <= _limit(trial))
+class Verdict(NamedTuple):
+    is_kept: Array
+    """Otherwise the next sweep starts where the last one that was kept ended."""
+    has_run_away: Array
+    """Then it starts where the first did."""
+    may_mix: Array
 
 
-def has_leapt(control: Control, trial: Trial) -> Array:
-    """Untested steps show a large residual only in how far they have gone."""
-    reach = (control.length + trial.stride) * _limit(trial)
-    return (trial.stride > 1) & (trial.travel > reach)
+@jax.jit(static_argnames="is_linear")
+def review(
+    c: Control, n: Norms, num_pairs: Array, norm: Array, noise: Array, is_linear: bool
+) -> tuple[Control, Verdict]:
+    """Keep or reject a sweep, whose last residual has this Euclidean `norm`.
 
-
-def _limit(trial: Trial) -> Array:
-    return jnp.maximum(GROWTH * trial.last_norm, ROUNDING * trial.last_noise)
-
-
-def has_left_domain(control: Control, trial: Trial) -> Array:
-    """A map on positive numbers may mean nothing elsewhere, and yet be finite there.
-
-    So a mix that turns an entry negative must keep its promise, and a whole one must
-    make a clear gain.
+    `noise` is eps * norm(x). A linear map needs neither a trust region nor phases.
     """
-    most = where(control.move == CLIPPED, 1, jnp.full_like(trial.norm, _CLEAR))
-    promised = jnp.minimum(control.predicted + _PROMISING, most) * trial.last_norm
-    has_missed = control.turns_negative & (trial.norm >= promised)
-    return has_missed & trusts_plain_steps(control)
+    is_finite, has_pair, has_mixed = jnp.isfinite(norm), num_pairs > 0, c.length > 0
+    is_plain = (c.phase == PLAIN) | (c.phase == ONLY_PLAIN)
 
+    # 1. The trust radius. A sweep that ends far worse than it began is rejected.
+    is_bad_mix, radius = jnp.array(False), c.radius
+    if not is_linear:
+        is_bounded = is_finite & (n.new <= jnp.maximum(GROWTH * n.old, n.rounding))
+        is_bad_mix = has_mixed & ~is_bounded
+        overshoots = has_mixed & (n.new > 0.95 * n.old) & (n.span > n.old)
+        is_held_back = (2 * c.length > radius) & (jnp.minimum(n.new, n.span) < n.old)
+        radius = where(is_held_back, 2 * radius, radius)
+        radius = where(overshoots, c.length / 4, radius)
+        radius = jnp.maximum(where(is_bad_mix, c.length / 8, radius), 1)
 
-def widens(control: Control, trial: Trial) -> Array:
-    """Whether the radius has held a good step back."""
-    is_good = jnp.minimum(trial.norm, trial.change) < trial.last_norm
-    return (control.move == CLIPPED) & is_good & ~control.has_overshot
+    # 2. The relaxation. Plain steps that swing back or overflow are shortened.
+    swings = (n.new > jnp.maximum(n.before, n.rounding)) & (n.change > 2.2 * n.before)
+    # Beside a far larger residual, rounding hides whether the two are opposed.
+    swings &= n.change > (1 - ROUNDING * jnp.finfo(norm.dtype).eps) * n.new
+    swings &= (num_pairs > has_mixed.astype(num_pairs.dtype)) & ~is_plain
+    is_bad_step = has_pair & ~is_bad_mix & (swings | ~is_finite)
+    is_kept = is_finite & ~is_bad_mix & ~is_bad_step
+    cancelling = jnp.clip(power_of_two(ratio(n.before, n.change)), 2.0**-13, 0.5)
+    is_short = is_kept & has_pair & (16 * n.change < n.new)
+    factor = where(is_short, 4, jnp.ones_like(norm))
+    factor = where(is_bad_step, where(is_finite, cancelling, 1 / 16), factor)
 
+    # 3. The phases. If mixing leads nowhere, iterate plainly; then take any point.
+    level = jnp.maximum(norm, noise)
+    first = where(is_kept & (c.first == 0), level, c.first)
+    is_peak = is_kept & (level > 2 * c.peak)
+    is_news = is_peak | (is_kept & (level < c.record / 2))
+    # A solved map waits for its caller, unless x has grown until rounding hides all.
+    is_solved = (norm <= ROUNDING * noise) & (4 * noise <= c.peak)
+    may_change = (c.phase != ONLY_PLAIN) & (not is_linear)
+    is_idle = may_change & (c.num_idle > _PATIENCE)
+    has_run_away = may_change & is_kept & (level / _RUNAWAY > jnp.maximum(first, 1))
+    factor = where(has_run_away & (c.phase == ANY_POINT), 1 / 4, factor)
+    phase = where(c.phase == ANY_POINT, PREFERS_STABLE, c.phase + 1)
+    phase = where(has_run_away, ANY_POINT, where(is_idle, phase, c.phase))
+    relaxation = where(is_idle, 1, jnp.minimum(factor * c.relaxation, 1))
+    num_idle = where(is_news | is_idle | is_solved | ~may_change, 0, c.num_idle + 1)
 
-def overshoots(control: Control, trial: Trial) -> Array:
-    """Whether extrapolations swing about in vain.
-
-    The radius then stays narrow until the next record. That rules out cycles, and
-    leaves plain iteration as the worst case.
-    """
-    is_vain = (control.num_idle >= _GRACE) & (trial.norm >= RECORD * trial.last_norm)
-    is_vain &= trusts_plain_steps(control)
-    return (control.move >= EXTRAPOLATED) & is_vain & (trial.change > trial.last_norm)
-
-
-def shorter_radius(control: Control) -> Array:
-    """After a bad extrapolation, trust only a much shorter one."""
-    return jnp.maximum(control.length / 8, 1)
-
-
-# The relaxation
-
-
-def swings_back(control: Control, trial: Trial) -> Array:
-    """Growth alone may be the way to a stable point. A swing back is not.
-
-    Mixing copes with a mild one, unless it has stopped making records.
-    """
-    norm, last, change = (normaliser(trial.last_norm) * u for u in trial[:3])
-    swing = where(control.num_idle < _GRACE, 2, jnp.ones_like(norm))
-    # By the law of cosines, the product of the two residuals is below -swing last^2.
-    is_opposed = ~((change - norm) * (change + norm) <= (2 * swing + 1) * last * last)
-    # Beside a far larger residual, rounding hides the sign. Earlier swings tell it.
-    is_hidden = ROUNDING * jnp.finfo(norm.dtype).eps * norm > last
-    is_opposed |= is_hidden & (control.relaxation < 1)
-    least = jnp.maximum(trial.last_norm, ROUNDING * trial.last_noise)
-    return is_opposed & (trial.norm > least)
-
-
-def is_wild(control: Control, trial: Trial) -> Array:
-    """Where plain steps lead to no stable point, they may grow no more than a mix."""
-    return has_grown(trial) & ~trusts_plain_steps(control)
-
-
-def cancelling_share(trial: Trial) -> Array:
-    """Return the share of a bad plain step that should cancel the residual."""
-    share = power_of_two(ratio(trial.last_norm, trial.change))
-    share = jnp.minimum(jnp.maximum(share, 2.0**-13), 0.5)
-    return where(jnp.isfinite(trial.norm), share, 1 / 16)
-
-
-def is_timid(control: Control, trial: Trial) -> Array:
-    """Whether a relaxed step has hardly changed the residual."""
-    return (abs(control.relaxation) < 1) & (16 * trial.change < trial.norm)
-
-
-def is_stuck(control: Control) -> Array:
-    """A huge residual, as of an exponential, needs steps that are as much shorter."""
-    step = abs(control.relaxation) * jnp.maximum(control.first_norm, 1)
-    return step < _LEAST_STEP
-
-
-# Restarts
-
-
-def is_new_peak(control: Control, trial: Trial) -> Array:
-    """On the way from a point that repels, the residual grows. That is progress."""
-    return trial.norm > 2 * control.peak
-
-
-def has_arrived(control: Control, trial: Trial) -> Array:
-    """Rounding leaves nothing to gain, unless x has grown so far that it hides all."""
-    return (trial.norm <= ROUNDING * trial.noise) & (4 * trial.noise <= control.peak)
-
-
-def has_new_map(control: Control, trial: Trial, is_same_point: Array) -> Array:
-    """A caller may change its map, or mend one that failed for long.
-
-    Steps would then shrink for ever, from a point whose residual is stale.
-    """
-    least = jnp.maximum(trial.last_norm, ROUNDING * trial.last_noise)
-    has_changed = (is_same_point & (trial.norm > least)) | is_stuck(control)
-    return has_changed & jnp.isfinite(trial.norm)
-
-
-def is_idle(control: Control) -> Array:
-    """Plain steps earn a long wait only if they need no relaxing."""
-    is_whole = control.relaxation == 1
-    return control.num_idle > where(is_whole, np.int32(_PATIENCE), _RELAXED_PATIENCE)
-
-
-def has_run_away(control: Control) -> Array:
-    return control.peak * (1 / _RUNAWAY) > control.first_norm
-
-
-def blames_map(control: Control) -> Array:
-    """Whether all steps were plain, tested and whole, so caution would repeat them."""
-    return ~control.has_extrapolated & (control.relaxation == 1)
-
-
-def has_tried_all(control: Control) -> Array:
-    """On a plateau, mixes with no preference undo the plain steps that would cross."""
-    return control.attempt == INDIFFERENT
-
-
-def relaxes_in_vain(control: Control) -> Array:
-    """Whole steps stay trusted, since they may be a slow iteration that works."""
-    return (control.attempt == INDIFFERENT) & (control.relaxation < 1)
-
-
-def reverses(attempt: Array) -> Array:
-    """What repels plain steps attracts reversed ones, past any dip of the residual."""
-    return attempt == DIVERGENT
-
-
-def refutes_reversal(control: Control, trial: Trial) -> Array:
-    """If reversed steps raise the residual too, the first ones were only too long."""
-    has_risen = trial.norm > jnp.maximum(trial.last_norm, trial.change)
-    is_first = (control.move == PLAIN) & ~control.has_extrapolated
-    return (control.relaxation < 0) & is_first & has_risen
-
-
-# Choosing the next move
-
-
-def distrust(control: Control, ages: Array) -> Array:
-    """Return each pair's ridge. Old pairs are exact on a linear map, else stale."""
-    return power_of_two(_DISTRUST * jnp.square(control.miss * ages))
-
-
-def needs_long_pair(control: Control, noise: Array) -> Array:
-    """Near rounding, one step of a slow map makes a pair that is mostly noise.
-
-    A pair that reaches back to the start still shows the slowest mode.
-    """
-    return (control.record < _FAINT * noise) & (control.relaxation == 1)
-
-
-def is_well(control: Control) -> Array:
-    """Whether plain steps may go untested. A cycle would hide among them."""
-    has_stepped = (control.move > PLAIN) | (
-        (control.move == PLAIN) & (control.num_steps > 0)
+    is_kept &= ~has_run_away
+    contracts = has_pair & (n.new <= n.before) & (num_idle < _STRIDE_PATIENCE)
+    control = c._replace(
+        radius=where(has_run_away | is_idle, FIRST_RADIUS, radius),
+        relaxation=relaxation,
+        first=first,
+        kept=where(is_kept, level, c.kept),
+        peak=where(has_run_away, 0, where(is_peak, level, c.peak)),
+        record=where(is_news, level, c.record),
+        num_idle=num_idle,
+        phase=phase,
+        may_stride=is_kept & contracts & (relaxation == 1),
     )
-    is_calm = (control.relaxation == 1) & (control.attempt == BOLD)
-    is_calm &= (control.num_idle < _LULL) & (control.miss < 0.5)
-    return has_stepped & is_calm & ~control.turns_negative
+    # The pairs hold relaxed images, and so lapse with the relaxation.
+    may_mix = is_kept & has_pair & (relaxation == c.relaxation)
+    return control, Verdict(is_kept, has_run_away, may_mix & ~is_plain)
 
 
-def is_long_run(mix: Mix) -> Array:
-    """Mixing at every second step can crawl, as on Jacobi sweeps. So wait one more."""
-    return mix.num_pairs > _LONG_RUN
+class Mix(NamedTuple):
+    """What is known of a mix before it is taken."""
+
+    length: Array
+    reduction: Array
+    """The share of the residual that it should leave."""
+    opposes: Array
+    """Whether its step goes against the residual."""
+    newest_weight: Array
+    """The paper's alpha for the newest point."""
+    has_pair: Array
 
 
-def is_promising(control: Control, mix: Mix) -> Array:
-    """Whether to mix at once. Otherwise plain steps renew the window first."""
-    return ((mix.left < _PROMISING) | mix.suffices) & control.has_helped
+@jax.jit(static_argnames=("stable", "period"))
+def choose(
+    c: Control, n: Norms, mix: Mix, may_mix: Array, stable: bool | None, period: int
+) -> tuple[Control, Array, Array]:
+    """Return the control, and the next step: a share of the mix, or else of f.
 
-
-def time_scale(control: Control, trial: Trial) -> Array:
-    """Return how long a move may be before the residual changes by its own length.
-
-    The stride's steps do not count. A front that travels changes it no more in many
-    steps than in one, and a leap of that many would magnify the front.
+    4. Stable points. On a linear map the weights are the coefficients of a polynomial p
+    with p(1) = 1, whose roots estimate eigenvalues of dg/dx. Its leading coefficient is
+    negative just when an odd number of real roots lie above one. Such a mix aims at a
+    point that repels, as does one that opposes the residual. The step then follows the
+    residual for as long as that takes to change by its own length.
     """
-    return control.length * ratio(trial.last_norm, trial.change)
+    prefers_stable = c.phase == PREFERS_STABLE if stable is None else stable
+    repels = prefers_stable & (mix.opposes | (mix.newest_weight < 0))
+    goes_forward = may_mix & (repels | ~mix.has_pair) & (n.new > n.rounding)
+    mixes = may_mix & mix.has_pair & ~goes_forward & (mix.length < jnp.inf)
+    time_scale = jnp.maximum(ratio(n.before, n.change), 1)
+    steps = where(goes_forward, power_of_two(jnp.fmin(time_scale, c.radius)), 1)
+    share = where(mixes, power_of_two(jnp.minimum(ratio(c.radius, mix.length), 1)), 0)
+    is_promising = (share == 1) & (mix.reduction < _PROMISING) & (n.new < n.old)
+    length = where(mixes, share * mix.length, where(goes_forward, steps, 0))
+    period = where(is_promising & (period == 2), 1, jnp.int32(period))
+    return c._replace(length=length, period=period), share, steps * c.relaxation
 
 
-def opposes(advance: Array) -> Array:
-    """A mix whose step goes against the residual aims at a point that repels."""
-    return advance < 0
+def is_stuck(c: Control) -> Array:
+    """A huge residual, as of an exponential, needs steps that are as much shorter."""
+    return c.relaxation * jnp.maximum(c.first, 1) < _LEAST_STEP
 
 
-def sees_saddle(step: tuple[Array, Array], last_move: tuple[Array, Array]) -> Array:
-    """Whether g' - I has Ritz values of both signs on the mix's step and the last move.
-
-    It turns the one into minus the residual, and the other into the residual's change.
-    So their parts along those two give the projected matrix, up to positive factors.
-    """
-    diagonal, off_diagonal = -step[0] * last_move[1], -step[1] * last_move[0]
-    margin = 0.01 * (jnp.abs(diagonal) + jnp.abs(off_diagonal))
-    return diagonal - off_diagonal < -margin
+def retracted(c: Control) -> Control:
+    """Take back an extrapolation that has raised the objective."""
+    return c._replace(radius=jnp.maximum(c.length / 8, 1), length=0 * c.length)
 
 
-def is_steady(mix: Mix) -> Array:
-    """On a plateau the residual does not change, so there is no pair to mix."""
-    return mix.left >= 1
+def following(c: Control, norm: Array, before: Array, noise: Array) -> Control:
+    """Start afresh if a point that is evaluated again shows that the map has changed."""
+    is_new = (before == 0) & (norm > ROUNDING * jnp.maximum(c.kept, noise))
+    return select(
+        is_new & (norm < jnp.inf), Control.start(norm.dtype, PREFERS_STABLE), c
+    )
