@@ -113,7 +113,9 @@ def examine(
     wait = where(least <= eps**0.5, wait, jnp.maximum(_LONG_WAIT, count >> 1))
     has_stalled = (idle >= wait) & ~(has_fallen | is_moving) & (error <= 2 * least)
     is_accurate = is_small & ((error <= goal(eps)) | has_stalled)
-    marks = is_small & (has_fallen | (idle >= jnp.maximum(wait, _LONG_WAIT)))
+    # A noisy error is given as long again to come back near its least.
+    longest = where(is_moving, 1, jnp.int32(2)) * jnp.maximum(wait, _LONG_WAIT)
+    marks = is_small & (has_fallen | (idle >= longest))
     least = where(marks, error, least)
     # An entry that still moves may have as far to go as in many steps.
     is_far = least * count.astype(norm.dtype) / 8 > eps**0.5

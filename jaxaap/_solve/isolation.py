@@ -7,6 +7,7 @@ Sinkhorn's potentials, from one that matters. It is made only in two cases:
 
 - g selects by order, and its first plain steps all move one way, as in shortest paths.
 - There are few unknowns, and one has died out, as the infected do in an epidemic.
+  Another is then frozen: it stays wherever it is put, as the susceptible do.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,7 @@ FEW_UNKNOWNS = 32
 # times the residual of zero.
 _DECAY, _RESIDUALS = 0.1, 1e4
 # An entry is back if it is within these shares of its own step back and of the longest.
-_OWN, _LONGEST = 1 / 4, 1 / 128
+_OWN, _LONGEST = 1 / 8, 1 / 128
 
 
 class Heading(NamedTuple):
@@ -45,33 +46,83 @@ class Heading(NamedTuple):
         )
 
 
-def has_died_out(answer: Outcome, start: Vector, eps: float) -> Array:
-    """Whether some unknown has, but not all."""
+class Trial(NamedTuple):
+    """A step from the answer, and the distance that counts as none, for each entry."""
+
+    step: Vector
+    tolerances: Vector
+
+
+def trial_by_entry(answer: Vector, start: Vector, eps: float) -> Trial:
+    """Move all entries equally far, but none past its start.
+
+    An entry that has left its start by little is then tested as well as the rest.
+    """
+    way, share = _way_back(answer, start, eps)
+    longest = share * largest_entry(way)
+    step = [jnp.clip(u, -longest, longest) for u in way]
+    return Trial(step, [_OWN * abs(u) + _LONGEST * longest for u in step])
+
+
+def trial_in_line(answer: Vector, start: Vector, eps: float) -> Trial:
+    """Keep to the line to the start, and so keep every conserved total.
+
+    Only the bend of the path tells the two answers apart, so the tolerance is tight.
+    """
+    way, share = _way_back(answer, start, eps)
+    most = eps ** (1 / 3) * share * largest_entry(way)
+    return Trial(vectors.scale(way, share), [jnp.full_like(u, most) for u in way])
+
+
+def step_of_survivors(
+    answer: Outcome, start: Vector, eps: float
+) -> tuple[Vector, Array]:
+    """Return a step back that spares the dead unknowns, and whether there are any."""
     level = _RESIDUALS * jnp.maximum(answer.residual_norm, eps * answer.size)
-    pairs = list(zip(answer.x, start, strict=True))
+    pairs = zip(answer.x, start, strict=True)
     is_alive = [abs(u) >= jnp.minimum(level, _DECAY * abs(v)) for u, v in pairs]
-    return ~_all(is_alive) & (answer.size > _DECAY * largest_entry(start))
+    step = vectors.scale(*_way_back(answer.x, start, eps))
+    step = [jnp.where(alive, u, 0) for alive, u in zip(is_alive, step, strict=True)]
+    return step, ~_all(is_alive) & (answer.size > _DECAY * largest_entry(start))
 
 
-def step_back(answer: Vector, start: Vector, eps: float) -> Vector:
-    """Return a short step from the answer towards the start, however far that is."""
+def has_frozen(x: Vector, step: Vector, response: Vector, eps: float) -> Array:
+    """Whether an entry has taken a step, and its residual has not responded."""
+    entries = zip(x, step, response, strict=True)
+    return ~_all(
+        [
+            (abs(s) <= 64 * eps * abs(u)) | (abs(r) > eps**0.5 * abs(s) + eps * abs(u))
+            for u, s, r in entries
+        ]
+    )
+
+
+def revived(
+    answer: Vector, residual: Vector, start: Vector, eps: float
+) -> tuple[Vector, Array]:
+    """Restore the dead unknowns that grow, and return whether there are any.
+
+    A mix can put a weight of EM at zero, whence it grows back too slowly to be seen.
+    """
+    way, share = _way_back(answer, start, eps)
+    entries = list(zip(answer, residual, vectors.scale(way, share), strict=True))
+    stays = [~((0 < f / u) & (f / u < 1) & (abs(u) < abs(s))) for u, f, s in entries]
+    x = [jnp.where(ok, u, u + s) for ok, (u, _, s) in zip(stays, entries, strict=True)]
+    return x, ~_all(stays)
+
+
+def _way_back(answer: Vector, start: Vector, eps: float) -> tuple[Vector, Array]:
+    """Also return a share of it that is short, however far away the start is."""
     finite = lambda v: [jnp.where(jnp.isfinite(u), u, 0) for u in v]
     way = finite(vectors.subtract(start, answer))
     longest, size = map(largest_entry, (way, finite(answer)))
     share = jnp.where(size > 0, jnp.minimum(vectors.ratio(size, longest), 1), 1)
-    return vectors.scale(way, eps ** (1 / 3) * share)
+    return way, eps ** (1 / 3) * share
 
 
-def tolerances(answer: Vector, step: Vector, eps: float) -> Vector:
-    """Return how near each entry must come to count as found again."""
-    floor = _LONGEST * largest_entry(step)
-    pairs = zip(step, answer, strict=True)
-    return [_OWN * abs(s) + floor + 4 * eps * abs(u) for s, u in pairs]
-
-
-def is_within(x: Vector, answer: Vector, tolerances: Vector) -> Array:
-    pairs = zip(vectors.change(x, answer), tolerances, strict=True)
-    return _all([abs(gap) <= most for gap, most in pairs])
+def is_within(x: Vector, answer: Vector, tolerances: Vector, eps: float) -> Array:
+    entries = zip(vectors.change(x, answer), tolerances, answer, strict=True)
+    return _all([abs(gap) <= most + 4 * eps * abs(u) for gap, most, u in entries])
 
 
 def _all(flags: list[Array]) -> Array:

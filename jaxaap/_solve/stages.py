@@ -1,11 +1,9 @@
 """Running the one loop again from another start, which a few answers call for.
 
-| After a run that | The next starts from |
-|---|---|
-| Finds that g turns infinite entries finite, or others to log(0) | The image |
-| Finds x to vanish beside its start | Near underflow, whence a true limit grows back |
-| May have ended among fixed points that are not isolated | A step back: see `isolation` |
-| Does not find the point again | The start, with plain steps only |
+- After a start whose infinite entries g makes finite, or the reverse: from the image.
+- After x has vanished beside its start: from near underflow, whence a true limit grows.
+- After an answer that may not be isolated: from a step back, as `isolation` explains.
+- After that has not led to the answer again: from the start, with plain steps only.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +26,7 @@ from jaxaap._solve.loop import End, run_sweeps
 from jaxaap._solve.status import RUNNING, Status
 from jaxaap._solve.stopping import First, Judge, Outcome
 
-SOLVING, VANISHING, CHECKING, PLAIN = map(np.int32, range(4))
+SOLVING, VANISHING, PROBING, REVIVED, CHECKING, PLAIN = map(np.int32, range(6))
 # Near underflow, x must fall by this factor to show that zero attracts it.
 _LAST_FALL = 16
 # The check has failed after this many evaluations, or twice those of the answer.
@@ -49,6 +47,7 @@ class _Check(NamedTuple):
     """A point on the path of plain iteration."""
     residual: Vector
     """That of the answer."""
+    tolerances: Vector
 
 
 def begin(outcome: Outcome, image: Vector, first: First, max_evals: Array) -> Stage:
@@ -77,6 +76,10 @@ def begin(outcome: Outcome, image: Vector, first: First, max_evals: Array) -> St
     )
 
 
+def _is_check(kind: Array) -> Array:
+    return (kind == PROBING) | (kind == CHECKING)
+
+
 @dataclass(frozen=True)
 class Stages:
     g: Map
@@ -91,7 +94,7 @@ class Stages:
 
     def run(self, stage: Stage) -> Stage:
         zero = list(map(jnp.zeros_like, stage.x))
-        check = _Check(stage.x, zero) if self.selects or self.has_few else None
+        check = _Check(stage.x, zero, zero) if self.selects or self.has_few else None
         goes_on = lambda carry: carry[0].outcome.status == RUNNING
 
         def turn(_: Array, carry: Any) -> Any:
@@ -105,7 +108,7 @@ class Stages:
             largest = largest_entry([jnp.where(jnp.isinf(u), 0, u) for u in x])
             vanishing = judge.eps * jnp.minimum(largest, 1)
             vanishing = where(kind == VANISHING, largest / _LAST_FALL, vanishing)
-            judge = replace(judge, vanishing=where(kind == CHECKING, 0, vanishing))
+            judge = replace(judge, vanishing=where(_is_check(kind), 0, vanishing))
         if check is None:
             end = self._sweeps(self.g, self.stepper, judge, stage)
         else:
@@ -132,30 +135,55 @@ class Stages:
         if check is None:
             return new, None
 
-        is_doubtful = jnp.array(False)
-        if end.heading is not None:
-            is_doubtful |= end.heading.rises | end.heading.falls
-        if self.has_few:
-            is_doubtful |= isolation.has_died_out(found, x, judge.eps)
+        eps, residual = judge.eps, vectors.change(end.x, found.x)
         # Before the third evaluation there is no mix.
-        is_doubtful &= (kind == SOLVING) & (found.num_evals > answer.num_evals + 2)
-        checks = is_doubtful & (new.outcome.status == Status.CONVERGED.value)
-        back = vectors.add(found.x, isolation.step_back(found.x, x, judge.eps))
-        new = vectors.select(checks, again(found, back, CHECKING), new)
+        is_answer = (kind == SOLVING) & (found.num_evals > answer.num_evals + 2)
+        is_answer &= new.outcome.status == Status.CONVERGED.value
+        own = _Check(x, residual, check.tolerances)
         confirmed = answer._replace(status=jnp.int32(0), num_evals=found.num_evals)
-        after = new._replace(outcome=confirmed), again(answer, check.origin, PLAIN)
-        new = vectors.select(kind == CHECKING, vectors.select(is_found, *after), new)
-        residual = vectors.change(end.x, found.x)
-        return new, vectors.select(checks, _Check(x, residual), check)
+        new = vectors.select(_is_check(kind), new._replace(outcome=confirmed), new)
+        # Of these, the last whose condition holds is taken.
+        cases = [
+            ((kind == CHECKING) & ~is_found, again(answer, check.origin, PLAIN), check)
+        ]
+        if self.has_few:
+            step, has_dead = isolation.step_of_survivors(found, x, eps)
+            probe = again(found, vectors.add(found.x, step), PROBING)
+            cases.append((is_answer & has_dead, probe, own))
+            alive, grows = isolation.revived(
+                answer.x, check.residual, check.origin, eps
+            )
+            cases.append(
+                ((kind == PROBING) & grows, again(answer, alive, REVIVED), check)
+            )
+            step = vectors.change(x, answer.x)
+            is_frozen = isolation.has_frozen(x, step, residual, eps)
+            step, tolerances = isolation.trial_in_line(answer.x, check.origin, eps)
+            back = again(answer, vectors.add(answer.x, step), CHECKING)
+            cases.append(
+                (
+                    (kind == PROBING) & is_frozen,
+                    back,
+                    check._replace(tolerances=tolerances),
+                )
+            )
+        if end.heading is not None:
+            step, tolerances = isolation.trial_by_entry(found.x, x, eps)
+            back = again(found, vectors.add(found.x, step), CHECKING)
+            is_one_way = end.heading.rises | end.heading.falls
+            cases.append(
+                (is_answer & is_one_way, back, own._replace(tolerances=tolerances))
+            )
+        for holds, *case in cases:
+            new, check = vectors.select(holds, tuple(case), (new, check))
+        return new, check
 
     def _sweeps_or_check(
         self, judge: Judge, stage: Stage, check: _Check
     ) -> tuple[End, Array]:
         """Also return whether the run has come back to the answer."""
-        is_checking, answer, eps = stage.kind == CHECKING, stage.outcome, judge.eps
-        step = vectors.change(stage.x, answer.x)
-        near = isolation.tolerances(answer.x, step, eps)
-        is_found = lambda x: isolation.is_within(x, answer.x, near)
+        is_checking, answer, eps = _is_check(stage.kind), stage.outcome, judge.eps
+        is_found = lambda x: isolation.is_within(x, answer.x, check.tolerances, eps)
         # Less its residual, the answer is an exact fixed point, whatever the tolerance.
         shift = [jnp.where(is_checking, u, 0) for u in check.residual]
 
@@ -168,6 +196,7 @@ class Stages:
             return where(is_checking, is_found(point.x), own)
 
         most = answer.num_evals + jnp.maximum(2 * answer.num_evals, _LEAST_CHECK)
+        most = where(stage.kind == PROBING, answer.num_evals + 1, most)
         most = where(is_checking, jnp.minimum(most, judge.max_evals), judge.max_evals)
         judge = replace(judge, stop=stop, max_evals=most)
         if not judge.tests_entries:
