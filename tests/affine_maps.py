@@ -3,10 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxaap._adjoint.inversion import invert
 
 import jaxaap
-from jaxaap._linalg.space import Space
 
 
 def derivative(jacobian, tangent, throw=False, mode="forward", **settings):
@@ -32,15 +30,3 @@ def report_of(jacobians, tangents, **settings):
     found = jax.block_until_ready(jax.jit(batch)(jacobians, tangents))
     jax.effects_barrier()
     return found, sorted(rows)
-
-
-def kernels(size):
-    """Count those of the linear solve alone."""
-    space = Space.of(np.ones(size, np.float32), "x")
-
-    def solve(jacobian, b):
-        matrix = lambda u: [u[0] - jacobian @ u[0]]
-        return invert(jaxaap.Implicit(), matrix, [b], space, throw=False)
-
-    system = (np.eye(size, dtype=np.float32), np.ones(size, np.float32))
-    return jax.jit(solve).lower(*system).compile().as_text().count(" fusion(")

@@ -257,7 +257,7 @@ def _rough_norms(x: Vector, gx: Vector, previous: Point) -> Point:
 def _best_of(
     best: tuple[Point, Any], sweep: Point, auxes: Any, is_made: Array, turn: Turn
 ) -> tuple[Point, Any]:
-    """Return the evaluation of least residual, among those that end the solve if any."""
+    """Return the evaluation of least residual, of those that end the solve if any."""
     ends = turn.ends_at(*best)
     for i in range(1, len(sweep.size)):
         other = vectors.take(sweep, i), vectors.take(auxes, i - 1)

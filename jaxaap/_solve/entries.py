@@ -25,6 +25,8 @@ _FALL = 0.7
 _WORST = 8
 # The evaluations to wait for a fall: if the error may be rounding, and otherwise.
 _SHORT_WAIT, _LONG_WAIT = 6, 30
+# Above this error x is itself rounding, and its size decides the error at random.
+_NO_DIGITS = 0.03
 
 
 def goal(eps: float) -> float:
@@ -111,11 +113,10 @@ def examine(
     has_fallen = error < _FALL * least
     wait = jnp.maximum(_SHORT_WAIT, count >> 2)
     wait = where(least <= eps**0.5, wait, jnp.maximum(_LONG_WAIT, count >> 1))
-    has_stalled = (idle >= wait) & ~(has_fallen | is_moving) & (error <= 2 * least)
+    is_typical = (error <= 2 * least) | (least > _NO_DIGITS)
+    has_stalled = (idle >= wait) & ~(has_fallen | is_moving) & is_typical
     is_accurate = is_small & ((error <= goal(eps)) | has_stalled)
-    # A noisy error is given as long again to come back near its least.
-    longest = where(is_moving, 1, jnp.int32(2)) * jnp.maximum(wait, _LONG_WAIT)
-    marks = is_small & (has_fallen | (idle >= longest))
+    marks = is_small & (has_fallen | (idle >= jnp.maximum(wait, _LONG_WAIT)))
     least = where(marks, error, least)
     # An entry that still moves may have as far to go as in many steps.
     is_far = least * count.astype(norm.dtype) / 8 > eps**0.5

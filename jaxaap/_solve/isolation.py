@@ -106,7 +106,7 @@ def revived(
     """
     way, share = _way_back(answer, start, eps)
     entries = list(zip(answer, residual, vectors.scale(way, share), strict=True))
-    stays = [~((0 < f / u) & (f / u < 1) & (abs(u) < abs(s))) for u, f, s in entries]
+    stays = [~((f / u > 0) & (f / u < 1) & (abs(u) < abs(s))) for u, f, s in entries]
     x = [jnp.where(ok, u, u + s) for ok, (u, _, s) in zip(stays, entries, strict=True)]
     return x, ~_all(stays)
 

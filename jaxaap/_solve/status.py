@@ -100,8 +100,8 @@ Status.__module__ = Solution.__module__ = "jaxaap"
 _ADVICE = {
     Status.MAX_EVALS: (
         "the budget ran out. Raise max_evals, loosen rtol or start closer; "
-        "jaxaap.analysis.diagnose tells why a map is slow or has no fixed point nearby. "
-        "If plain iteration of g does not converge, as for most x - f(x), give "
+        "jaxaap.analysis.diagnose tells why a map is slow or has no fixed point "
+        "nearby. If plain iteration of g does not converge, as for most x - f(x), give "
         "g(x) - x to jaxaap.find_root"
     ),
     Status.NON_FINITE: (

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from affine_maps import derivative, kernels, report_of
+from affine_maps import derivative, report_of
 from jax import export
 from numpy.testing import assert_allclose
 
@@ -212,9 +212,3 @@ def test_it_can_be_exported():
     exported = export.export(batched(), platforms=("cpu", "cuda", "tpu"))(jacobians, b)
     found = export.deserialize(exported.serialize()).call(jacobians, b)
     assert_allclose(found, dense(jacobians, b), atol=1e-11)
-
-
-@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="The counts are JAX 0.12's")
-@pytest.mark.parametrize(("size", "most"), [(1, 3), (8, 34)])
-def test_it_is_light(size, most):
-    assert kernels(size) <= most

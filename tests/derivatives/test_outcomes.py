@@ -7,13 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import PICARD
-from jaxaap._adjoint.inversion import invert
 from numpy.testing import assert_allclose
 
 import jaxaap
 from jaxaap import Status
-from jaxaap._adjoint.implicit_rule import attach_derivatives
-from jaxaap._linalg.space import Space
 
 
 @dataclasses.dataclass
@@ -91,13 +88,7 @@ def test_an_infinite_entry_is_a_constant(mode):
         step = lambda _, f: g(f, cost, log_weights)
         return jax.lax.fori_loop(0, 60, step, jnp.zeros(len(cost)))
 
-    def implicit(cost):
-        x = [jax.lax.stop_gradient(iterated(cost, log_weights))]
-        inverter = lambda *system: invert(*system, Space.of(x, "x"), False)
-        adjoint = jax.tree_util.Partial(lambda: jaxaap.Implicit(PICARD))
-        pure = lambda p, x: ([g(x[0], p[0])], None)
-        return attach_derivatives(pure, [cost], x, (x, None), adjoint, inverter)[0][0]
-
+    implicit = lambda cost: jaxaap.solve(g, jnp.zeros(3), (cost,)).value
     kept = np.array([0, 2])
     without = lambda cost: iterated(cost[kept][:, kept], log_weights[kept])
     found = jax.jit(mode(implicit))(cost)

@@ -7,6 +7,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 from fixtures.stored_states import (
+    AUTO,
     JOINED,
     METHODS,
     NAMES,
@@ -17,6 +18,8 @@ from fixtures.stored_states import (
     residual,
 )
 from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxaap
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KINDS = ["default", "anderson", "optimizer", "auto", "auto optimizer"]
@@ -104,11 +107,31 @@ def test_a_released_state_on_an_error_goes_on_as_an_unbroken_run(released, fresh
     assert_allclose(actual["x"]["b"], expected["x"]["b"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", [name for name in JOINED if "anderson" not in name])
-def test_a_released_auto_goes_on_to_the_solution(name, released, fresh):
-    assert jax.tree.map(np.shape, released[name]) == jax.tree.map(np.shape, fresh[name])
+@pytest.fixture(
+    scope="module",
+    params=["format_2", "format_2_revision_2", "format_2_revision_2_full"],
+)
+def released_auto(request, fresh, released):
+    if request.param == "format_2":
+        return released
+    templates = jax.device_get({name: fresh[name] for name in AUTO})
+    return restore(FIXTURES / request.param, templates)
+
+
+@pytest.mark.parametrize("name", AUTO)
+def test_a_released_auto_goes_on_to_the_solution(name, released_auto, fresh):
+    run = released_auto[name]
+    assert jax.tree.map(np.shape, run) == jax.tree.map(np.shape, fresh[name])
     # Plain iteration gains a factor of 20 in as many steps.
-    assert error_of(advance(name, released[name], 60)) < 1e-6
+    assert error_of(advance(name, run, 60)) < 1e-6
+
+
+def test_a_state_made_with_none_names_the_method_that_opens_it(released):
+    x, state = released["default"]["x"], released["default"]["state"]
+    with pytest.raises(ValueError, match="Pass method=") as error:
+        jaxaap.mixer_update(None, x, x + residual(x), state)
+    method = eval(str(error.value).split("method=")[1].split()[0])
+    assert method == METHODS["default"]
 
 
 def from_another_revision(run):
@@ -131,8 +154,8 @@ def test_auto_trusts_no_pair_of_another_revision(halfway):
 
 
 @pytest.mark.parametrize("name", ["auto", "thorough", "auto on error"])
-def test_a_released_auto_goes_on_with_its_pairs(name, released):
-    run, forgetful = released[name], begin(name, released[name]["x"])
+def test_a_released_auto_goes_on_with_its_pairs(name, released_auto):
+    run, forgetful = released_auto[name], begin(name, released_auto[name]["x"])
     errors = [error_of(advance(name, one, 5)) for one in (run, forgetful)]
     assert errors[0] < errors[1] / 3
 

@@ -4,6 +4,8 @@ import pickle
 import re
 
 import jax
+import numpy as np
+import optax
 import pytest
 from fixtures.pickles import objects
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,7 +15,7 @@ import jaxaap
 from jaxaap.interop.optimistix import FixedPointSolver, RootFinder
 
 
-@pytest.mark.parametrize("version, count", [(1, 14), (2, 16)])
+@pytest.mark.parametrize("version, count", [(1, 14), (2, 16), (3, 16)])
 def test_a_pickle_of_a_release_gives_the_same_objects(version, count):
     path = ROOT / f"tests/fixtures/classes_{version}.pickle"
     loaded = pickle.loads(path.read_bytes())
@@ -26,6 +28,20 @@ def test_a_pickle_of_a_release_gives_the_same_objects(version, count):
     options = {"method": adjoint.method, "adjoint": adjoint}
     value = lambda b: jaxaap.solve(lambda x: x / 2 + b, 0.0, **options).value
     assert_allclose(jax.grad(value)(1.0), 2, rtol=1e-2)
+
+
+def test_a_pickled_optimizer_state_goes_on():
+    with jax.enable_x64(False):
+        x, state = pickle.loads(
+            (ROOT / "tests/fixtures/optimizer_3.pickle").read_bytes()
+        )
+        optimizer = jaxaap.accelerate(optax.sgd(0.5), jaxaap.Auto())
+        for _ in range(9):
+            gradient = np.float32([1, 0.5, 0.1]) * (x - 1)
+            update, state = optimizer.update(gradient, state, x)
+            x = x + update
+    # SGD alone is still 0.5 away.
+    assert_allclose(x, 1, atol=1e-3)
 
 
 def test_a_new_pickle_names_only_public_modules():

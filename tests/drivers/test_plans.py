@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import member
-from jaxaap._methods.auto.planning import plan_solve
 from numpy.testing import assert_allclose
 
 import jaxaap
 from jaxaap._jax.operations import count_operations
+from jaxaap._methods.auto.plan import plan_for
 
 N = 16
 FAST, SLOW = np.linspace(0.1, 0.5, N), 1 - np.logspace(-4, -0.3, N)
@@ -28,7 +28,7 @@ def on_the_host(x, rates):
 def plan_of(g, goal="time", size=N):
     x = np.zeros(size)
     work = count_operations(jax.make_jaxpr(g)(x, x).jaxpr)
-    return plan_solve([x], goal, work)
+    return plan_for([x], goal, work)
 
 
 def test_only_a_map_that_is_seen_to_be_cheap_gets_strides_and_an_opening():
@@ -45,8 +45,8 @@ def test_only_a_map_that_is_seen_to_be_cheap_gets_strides_and_an_opening():
 def test_a_state_of_many_leaves_gets_no_opening_to_compile():
     x = [np.zeros(N)] * 60
     work = count_operations(jax.make_jaxpr(lambda x: [u / 2 for u in x])(x).jaxpr)
-    assert plan_solve(x, "time", work).horizon == 0
-    assert plan_solve([np.concatenate(x)], "time", work).horizon > 0
+    assert plan_for(x, "time", work).horizon == 0
+    assert plan_for([np.concatenate(x)], "time", work).horizon > 0
 
 
 @cache
@@ -63,7 +63,7 @@ HARD = {"slow": SLOW, "swinging": -3 * SLOW, "repelling": 2 + FAST}
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_a_cheap_plan_solves_what_plain_steps_cannot(name):
+def test_a_cheap_plan_fors_what_plain_steps_cannot(name):
     solution = solver("time")(HARD[name], 2000)
     assert solution.success
     assert_allclose(solution.value, 1 / (1 - HARD[name]), rtol=1e-7)
@@ -111,7 +111,7 @@ def test_the_count_includes_untested_steps():
 
     # A callback counts as costly, so the plan is that of the map without it.
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxaap._solve.run.plan_solve", lambda *_: plan_of(cheap))
+        patch.setattr("jaxaap._solve.run.plan_for", lambda *_: plan_of(cheap))
         solution = jax.block_until_ready(jaxaap.solve(g, np.zeros(N)))
     jax.effects_barrier()
     assert solution.success

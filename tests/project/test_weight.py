@@ -1,4 +1,4 @@
-"""What a solve weighs. Compile time follows the kernels, and their count is exact."""
+"""What a solve weighs. Compile time follows the equations, whose count is exact."""
 
 import jax
 import jax.numpy as jnp
@@ -7,11 +7,10 @@ import pytest
 from jax.extend.core import subjaxprs
 
 import jaxaap
+from benchmarks.measurements.tools import equations
 
 WIDTH = 72
 WEIGHTS, BIASES = np.zeros((WIDTH, WIDTH), np.float32), np.ones((32, WIDTH), np.float32)
-# From this version XLA wraps each small product in a fusion, so it counts as a kernel.
-COUNTS_PRODUCTS = jax.__version_info__ >= (0, 12, 2)
 
 
 def layer(x, weights, bias):
@@ -33,22 +32,21 @@ def gradient(solve):
     return jax.grad(lambda *inputs: jnp.sum(solve(*inputs) ** 2), (1, 2))
 
 
-@pytest.mark.skipif(jax.__version_info__[:2] != (0, 12), reason="counted on JAX 0.12")
 @pytest.mark.parametrize(
     "function, bias, most",
     [
-        (fixed_point, BIASES[0], 100),
-        (gradient(fixed_point), BIASES[0], 219 if COUNTS_PRODUCTS else 200),
-        (gradient(fixed_points), BIASES, 243 if COUNTS_PRODUCTS else 240),
-        (root, BIASES[0], 120),
-        (gradient(root), BIASES[0], 180),
+        (fixed_point, BIASES[0], 1500),
+        (gradient(fixed_point), BIASES[0], 2600),
+        (gradient(fixed_points), BIASES, 3000),
+        (root, BIASES[0], 3000),
+        (gradient(root), BIASES[0], 5000),
     ],
     ids=["solve", "gradient", "gradient of a batch", "root", "gradient of a root"],
 )
-def test_a_dense_layer_keeps_to_its_kernels(function, bias, most):
+def test_a_dense_layer_keeps_to_its_equations(function, bias, most):
     with jax.enable_x64(False):
-        program = jax.jit(function).lower(0 * bias, WEIGHTS, bias).compile()
-    assert program.as_text().count(" fusion(") <= most
+        program = jax.make_jaxpr(function)(0 * bias, WEIGHTS, bias)
+    assert equations.count(program.jaxpr) <= most
 
 
 def count(name, jaxpr):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from catalogue import every_method
 from jax import export
+from sources import ROOT
 
 import jaxaap
 
@@ -68,6 +69,17 @@ def test_every_result_type_can_be_serialised():
 
     exported = export.export(jax.jit(results))(FORCING)
     assert export.deserialize(exported.serialize()).out_tree == exported.out_tree
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="JAX 0.12 wrote it")
+def test_a_program_that_a_release_exported_gives_the_public_results():
+    saved = bytearray((ROOT / "tests/fixtures/results_3.export").read_bytes())
+    results = export.deserialize(saved).call(FORCING)
+    types = jaxaap.Solution, jaxaap.Trace, jaxaap.Sweep, jaxaap.MixInfo
+    assert tuple(map(type, results)) == types
+    assert results[0].success
+    root = (np.sqrt(1 + 4 * FORCING) - 1) / 2
+    np.testing.assert_allclose(results[0].value, root, atol=2e-5)
 
 
 @pytest.mark.slow

@@ -203,7 +203,7 @@ def retracted(c: Control) -> Control:
 
 
 def following(c: Control, norm: Array, before: Array, noise: Array) -> Control:
-    """Start afresh if a point that is evaluated again shows that the map has changed."""
+    """Start afresh if a point that is evaluated again shows the map to be new."""
     is_new = (before == 0) & (norm > ROUNDING * jnp.maximum(c.kept, noise))
     return select(
         is_new & (norm < jnp.inf), Control.start(norm.dtype, PREFERS_STABLE), c
