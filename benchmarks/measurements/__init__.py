@@ -9,10 +9,12 @@ from benchmarks.measurements import (
     root_finding,
     training,
     which_point,
+    wrong_successes,
 )
 
 PARTS = {
     "which-point": which_point,
+    "same-answer": wrong_successes,
     "roots": root_finding,
     "systems": large_roots,
     "evaluations": evaluations,

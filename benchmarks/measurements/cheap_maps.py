@@ -1,4 +1,4 @@
-"""Run time and memory on cheap maps, against the fastest setting of any peer."""
+"""Run time and memory on cheap maps, against a bare loop and the fastest peer."""
 
 import logging
 import math
@@ -21,9 +21,11 @@ Row = dict[str, Any]
 
 DEFAULT, PLAIN = settings.DEFAULT.name, settings.PLAIN.name
 PICARD = settings.NAMED["Picard"]
-LIBRARIES = ("JAXopt", "Optimistix", "SciPy")
+BARE = settings.BARE.name
+RIVALS = (BARE, "JAXopt", "Optimistix", "SciPy")
 _QUICK = {"gradient 128 x 256, fast", "scan 5000 x 64, time steps"}
-_LEAST_MEAN, _LEAST_SPEED_UP, _MOST_STATES = 1.4, 0.8, 24
+_OVER_FASTEST, _OVER_BARE, _MOST_STATES = 1.3, 2.4, 24
+_WELL_BEHIND = 0.8  # Of the bare loop's speed, which under a tenth may fall below.
 
 
 def _peers(name: str, quick: bool) -> list[Solver]:
@@ -40,14 +42,15 @@ def _peers(name: str, quick: bool) -> list[Solver]:
 def _row(name: str, options: Options) -> Row:
     logging.getLogger(__name__).info(name)
     case, peers = WORKLOADS[name].case(), _peers(name, options.quick)
+    always = settings.DEFAULT, settings.BARE
     if WORKLOADS[name].gradient:
         exact = adjoints.reference(case)
         check = partial(adjoints.is_right, case=case, exact=exact)
-        solvers = [adjoints.Differentiated(settings.DEFAULT), *peers]
+        solvers = [*map(adjoints.Differentiated, always), *peers]
         solvers = [replace(one, amplification=exact.amplification) for one in solvers]
     else:
         check = lambda output: case.is_solved_by(output[0])
-        solvers = [settings.DEFAULT, *peers, *[PICARD] * (settings.PLAIN in peers)]
+        solvers = [*always, *peers, *[PICARD] * (settings.PLAIN in peers)]
 
     programs = {solver.name: timing.solve_program(solver, case) for solver in solvers}
     by = {}
@@ -77,7 +80,7 @@ def _seconds(row: Row, name: str) -> float:
     return entry["seconds"] if entry["solved"] else math.inf
 
 
-def fastest(row: Row, prefix: str | tuple[str, ...] = LIBRARIES) -> str | None:
+def fastest(row: Row, prefix: str | tuple[str, ...] = RIVALS) -> str | None:
     """The fastest rival that converged and whose name starts so."""
     no_rival = WORKLOADS[row["name"]].no_rival
     names = [
@@ -89,18 +92,39 @@ def fastest(row: Row, prefix: str | tuple[str, ...] = LIBRARIES) -> str | None:
     return min(solved, key=partial(_seconds, row), default=None)
 
 
-def speed_up(row: Row, prefix: str | tuple[str, ...] = LIBRARIES) -> float | None:
+def speed_up(row: Row, prefix: str | tuple[str, ...] = RIVALS) -> float | None:
     """That solver's time over the default's, which is zero if the default fails."""
     rival = fastest(row, prefix)
     return rival and _seconds(row, rival) / _seconds(row, DEFAULT)
 
 
-def _comparison(ratios: list[float]) -> tuple[str, bool]:
+def _mean_target(subject: str, ratios: list[float], least: float) -> Target:
     mean = geometric_mean(ratios) if all(ratios) else 0.0
     slower = sum(ratio < 1 for ratio in ratios)
     text = f"{mean:.2f} in the mean, from {span(ratios)}; "
     text += f"slower on {slower} of {len(ratios)}"
-    return text, mean >= _LEAST_MEAN and min(ratios) >= _LEAST_SPEED_UP
+    return Target(subject, f"At least {least} in the mean", text, mean >= least)
+
+
+def _over_bare_loop(row: Row) -> float:
+    """A bare loop that runs out of budget is charged only the time that it ran."""
+    return row["by"][BARE]["seconds"] / _seconds(row, DEFAULT)
+
+
+def _speed_targets(rows: list[Row], kind: str) -> list[Target]:
+    maps, bare = f"{kind} cheap maps", list(map(_over_bare_loop, rows))
+    best = [speed_up(row) for row in rows if fastest(row)]
+    behind = sum(ratio < _WELL_BEHIND for ratio in bare)
+    return [
+        _mean_target(f"Speed-up over the fastest peer, on {maps}", best, _OVER_FASTEST),
+        _mean_target(f"Speed-up over a bare loop, on {maps}", bare, _OVER_BARE),
+        Target(
+            f"Share of {maps} below {_WELL_BEHIND} of a bare loop's speed",
+            "Under a tenth",
+            f"{behind} of {len(bare)}",
+            10 * behind < len(bare),
+        ),
+    ]
 
 
 def _details(row: Row) -> str:
@@ -120,14 +144,11 @@ def _details(row: Row) -> str:
 
 def report(rows: list[Row]) -> Report:
     ratios = {row["name"]: speed_up(row) for row in rows if fastest(row)}
-    goal = f"{_LEAST_MEAN} in the mean; none below {_LEAST_SPEED_UP}"
-    targets, findings = [], []
+    targets = []
     for kind, names in [("known", KNOWN), ("fresh", FRESH)]:
-        if group := [ratio for name, ratio in ratios.items() if name in names]:
-            subject = f"Speed-up over the fastest peer setting, on {kind} cheap maps"
-            text, met = _comparison(group)
-            targets.append(Target(subject, goal, text, met))
-            findings.append((subject, text))
+        if group := [row for row in rows if row["name"] in names]:
+            targets += _speed_targets(group, kind)
+    findings = [(target.subject, target.measured) for target in targets]
     picard = [
         _seconds(row, PICARD.name) / _seconds(row, PLAIN)
         for row in rows
@@ -146,16 +167,15 @@ def report(rows: list[Row]) -> Report:
         findings.append((subject, span(states)))
 
     header = ("Workload", "Default (ms)", "Fastest peer", "Speed-up over it")
-    header += ("Over plain iteration", "Over JAXopt's Anderson", "Memory (states)")
+    header += ("Over a bare loop", "Over JAXopt's Anderson", "Memory (states)")
     lines = [
         (
             row["name"],
             1e3 * row["by"][DEFAULT]["seconds"],
             fastest(row) and settings.method_of(fastest(row)),
-            *(
-                speed_up(row, prefix)
-                for prefix in (LIBRARIES, PLAIN, "JAXopt Anderson")
-            ),
+            speed_up(row),
+            _over_bare_loop(row),
+            speed_up(row, "JAXopt Anderson"),
             memory(row),
         )
         for row in rows

@@ -17,7 +17,7 @@ from benchmarks.solvers.root_finders import OURS, PEERS
 Row = dict[str, Any]
 TARGET = 1e-7
 STARTS = ("standard start", "ten times as far")
-_GOALS = dict(zip(OURS, (22, 20), strict=True))
+_GOALS = dict.fromkeys(OURS, 22)
 
 
 def _count(solver: Any, f: Any, x0: np.ndarray) -> int | None:

@@ -22,7 +22,7 @@ Row = dict[str, Any]
 _SHORT, _AMPLE = 30, 300
 # The weights, and our budgets. On fast ones a longer budget changes nothing.
 _BUDGETS = {"fast": (_SHORT,), "slow": (_SHORT, _AMPLE)}
-_LEAST_SPEED_UP = {"fast": 0.9, "slow": 1.0}
+_LEAST_SPEED_UP = {"fast": 0.9, "slow": 1.2}
 _CASES = {
     f"{name}, {kind}": (name, kind) for name in models.MODELS for kind in _BUDGETS
 }

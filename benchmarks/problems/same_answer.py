@@ -22,7 +22,7 @@ FLOOR = {"float32": 1e-5, "float64": 1e-10}
 
 Draw = tuple[Any, ...]  # The start, and then the arguments.
 _MOVES = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
-_NODES = 24
+_NODES = 48
 
 
 def _log_uniform(rng: Generator, low: float, high: float, size: Any = None) -> Any:
@@ -82,9 +82,10 @@ def _huge_start(rng: Generator, scale: float) -> Draw:
 
 
 def _edges(rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The tails and heads of a path through all nodes, and of as many other edges."""
-    path = np.arange(_NODES - 1)
-    return tuple(np.c_[[path, path + 1], rng.integers(_NODES, size=(2, _NODES))])
+    """The tails and heads of a path through all nodes, and of short leaps along it."""
+    path, tails = np.arange(_NODES - 1), rng.integers(_NODES, size=_NODES)
+    heads = np.clip(tails + rng.integers(-4, 5, _NODES), 0, _NODES - 1)
+    return np.r_[path, tails], np.r_[path + 1, heads]
 
 
 def _shorten(distances: Array, lengths: Array) -> Array:
@@ -114,7 +115,7 @@ def _spread_labels(labels: Array, is_linked: Array) -> Array:
 def _components(rng: Generator, scale: float) -> Draw:
     """A path in random order, cut in a few places."""
     order, is_linked = rng.permutation(_NODES), np.eye(_NODES, dtype=bool)
-    is_linked[order[:-1], order[1:]] = rng.random(_NODES - 1) > 0.1
+    is_linked[order[:-1], order[1:]] = rng.random(_NODES - 1) > 0.05
     return scale * np.arange(1, _NODES + 1), is_linked | is_linked.T
 
 
@@ -128,9 +129,9 @@ def _godunov(times: Array, slowness: Array) -> Array:
 
 
 def _eikonal(rng: Generator, scale: float) -> Draw:
-    start = np.full((8, 8), scale * _log_uniform(rng, 1e2, 1e4))
-    start[tuple(rng.integers(8, size=2))] = 0
-    return start, scale * rng.uniform(0.5, 2, (8, 8))
+    start = np.full((6, 30), scale * _log_uniform(rng, 1e2, 1e4))
+    start[tuple(rng.integers(6, size=2))] = 0
+    return start, scale * rng.uniform(0.5, 2, start.shape)
 
 
 def _stop_or_wait(values: Array, chances: Array, fee: Array) -> Array:
@@ -139,9 +140,11 @@ def _stop_or_wait(values: Array, chances: Array, fee: Array) -> Array:
 
 
 def _stopping(rng: Generator, scale: float) -> Draw:
-    """The values start at the rewards for stopping at once."""
-    chances = rng.dirichlet(np.full(16, 0.3), 16)
-    return scale * rng.uniform(1, 2, 16), chances, scale * rng.uniform(0.003, 0.03)
+    """A walk on a ring. The values start at the rewards for stopping at once."""
+    ahead, right = np.roll(np.eye(24), 1, 1), rng.uniform(0.3, 0.7, (24, 1))
+    chances = 0.2 * np.eye(24) + 0.8 * (right * ahead + (1 - right) * ahead.T)
+    rewards = scale * rng.lognormal(size=24)
+    return rewards, chances, scale * rng.uniform(0.05, 0.2)
 
 
 def _bellman(values: Array, chances: Array, rewards: Array, discount: Array) -> Array:

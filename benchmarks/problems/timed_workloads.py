@@ -1,7 +1,8 @@
 """Cheap maps, on which a solver's own arithmetic is the cost.
 
 With slow contraction plain iteration needs several hundred evaluations, and with fast
-contraction under a hundred. All but the small problems are in float32.
+contraction under a hundred. Of the known workloads, all but the small problems are in
+float32.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from jax import Array
 
 from benchmarks.problems import (
     evaluation_suite,
+    fresh_applications,
     fresh_maps,
     fresh_workloads,
     suite_maps,
@@ -130,5 +132,10 @@ FRESH = {
         ("vmap 2048 x 3, medians", fresh_workloads.geometric_medians, 2048),
         ("policy 7 x 500, savings", fresh_workloads.savings, 500),
     ]
+} | {
+    f"{name} (fresh)": Workload(build, gradient=name in fresh_applications.GRADIENTS)
+    for name, build in (
+        fresh_applications.SOLVES | fresh_applications.GRADIENTS
+    ).items()
 }
 WORKLOADS = KNOWN | FRESH

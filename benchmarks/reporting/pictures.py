@@ -60,8 +60,9 @@ def _costs(charts: dict[str, Any]) -> list[str]:
     return [
         f"Compiling takes {min(compiling):.0f} to {max(compiling):.0f} times as long "
         "as with JAXopt.",
-        f"On {sum(u < 1 for u in speed_ups)} of {len(speed_ups)} cheap maps a tuned "
-        f"peer runs sooner: at worst, in {min(speed_ups):.0%} of the time.",
+        f"On {sum(u < 1 for u in speed_ups)} of {len(speed_ups)} cheap maps a bare "
+        f"loop or a tuned peer runs sooner: at worst, in {min(speed_ups):.0%} of the "
+        "time.",
         f"A peer that is tuned for each problem needs {saving:.0%} fewer evaluations.",
     ]
 
@@ -85,7 +86,9 @@ def gains(charts: dict[str, Any]) -> Figure:
 
 
 def beside_peers(charts: dict[str, Any]) -> Figure:
-    figure = Figure((10, 5.8), layout="constrained")
+    figure = Figure(
+        (10, 2 + 0.17 * max(len(charts["cheap"]), 22)), layout="constrained"
+    )
     left, right = figure.subplots(1, 2)
     _factors(left, charts["evaluations"]["by family"])
     rivals = " or ".join(dict.fromkeys(charts["evaluations"]["rivals"]))
@@ -96,7 +99,7 @@ def beside_peers(charts: dict[str, Any]) -> Figure:
     _factors(right, charts["cheap"])
     right.set(
         title="Run time on cheap maps",
-        xlabel="times as fast as the fastest peer\n"
+        xlabel="times as fast as a bare loop or the fastest peer\n"
         "(tuned for each; Newton aside on Kepler)",
     )
     _tidy(left, right)

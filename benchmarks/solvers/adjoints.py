@@ -16,6 +16,7 @@ from jax.scipy.sparse import linalg
 import jaxaap
 from benchmarks.problems.case import Case
 from benchmarks.problems.stability import flat
+from benchmarks.solvers import bare_loop
 from benchmarks.solvers.fixed_point import Jaxaap, JaxoptIteration, Solver, jaxopt
 
 ADJOINT_RTOL = 1e-4
@@ -67,9 +68,9 @@ def _lineax_solver(adjoint: str, x0: jax.Array) -> Any:
 class Differentiated:
     """A solver that returns the gradient of the loss after its usual answer.
 
-    A peer names one of its library's `ADJOINTS`. Ours use their own method for both
-    solves. Their tolerance is relative to the adjoint's solution and the peers' is
-    relative to its right-hand side, so ours is divided by the `amplification`.
+    A library's solver names one of its `ADJOINTS`. The bare loop and ours use their own
+    method for both solves. Our tolerance is relative to the adjoint's solution and the
+    peers' to its right-hand side, so ours is divided by the `amplification`.
     """
 
     solver: Solver
@@ -86,6 +87,8 @@ class Differentiated:
             rtol = ADJOINT_RTOL / self.amplification
             adjoint = jaxaap.Implicit(self.solver.method, rtol, budget)
             return self.solver(*problem, adjoint=adjoint)
+        if isinstance(self.solver, bare_loop.BareLoop):
+            return bare_loop.implicit(*problem, ADJOINT_RTOL)
         if self.name.startswith("JAXopt"):
             solve = _jaxopt_solve(self.adjoint, budget)
             x, state = self.solver.run(*problem, implicit_diff_solve=solve)

@@ -24,14 +24,6 @@ def find_root(f: Map, x0: Any, target: float, budget: int) -> Answer:
     return solution.value, solution.num_evals
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def solve_as_map(f: Map, x0: Any, target: float, budget: int) -> Answer:
-    solution = jaxaap.solve(
-        lambda x: x - f(x), x0, rtol=0, atol=target, max_evals=budget
-    )
-    return solution.value, solution.num_evals
-
-
 def _minpack(method: str, f: Map, x0: Any, target: float, budget: int) -> Answer:
     watched = Watched(jax.jit(f), x0, target, budget)
     limit = {"maxfev" if method == "hybr" else "maxiter": budget}
@@ -64,7 +56,7 @@ def _optimistix(kind: type, f: Map, x0: Any, target: float, budget: int) -> Answ
     return x, count
 
 
-OURS = {"jaxaap find_root": find_root, "jaxaap solve, x - f(x)": solve_as_map}
+OURS = {"jaxaap find_root": find_root}
 PEERS = {
     **{f"SciPy {name}": functools.partial(_minpack, name) for name in ("hybr", "lm")},
     **{

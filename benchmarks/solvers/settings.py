@@ -4,6 +4,7 @@ import itertools
 
 import jaxaap
 from benchmarks.problems.case import Case
+from benchmarks.solvers.bare_loop import BareLoop
 from benchmarks.solvers.fixed_point import (
     Jaxaap,
     JaxoptAnderson,
@@ -35,6 +36,7 @@ def _jaxopt_grid(
     return [JaxoptAnderson(*setting) for setting in settings]
 
 
+BARE = BareLoop()
 PLAIN = JaxoptIteration()
 JAXOPT_DEFAULT = JaxoptAnderson(5, 1, 1e-5)
 JAXOPT_TUNED = JaxoptAnderson(10, 3, 1e-30)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import dijkstra
 
 from benchmarks.__main__ import main
 from benchmarks.measurements import (
@@ -21,12 +22,20 @@ from benchmarks.measurements import (
     root_finding,
     training,
     which_point,
+    wrong_successes,
 )
-from benchmarks.measurements.tools import counting, peer_cache, screening, timing
+from benchmarks.measurements.tools import (
+    counting,
+    equations,
+    peer_cache,
+    screening,
+    timing,
+)
 from benchmarks.measurements.tools.options import Options
 from benchmarks.problems import (
     equilibrium_models,
     fresh_workloads,
+    same_answer,
     several_fixed_points,
     stability,
     suite_maps,
@@ -36,7 +45,7 @@ from benchmarks.problems import timed_workloads as workloads
 from benchmarks.problems.case import Case
 from benchmarks.problems.classic_systems import SYSTEMS
 from benchmarks.reporting import pages
-from benchmarks.solvers import adjoints, layers, root_finders, settings
+from benchmarks.solvers import adjoints, layers, root_finders, self_reports, settings
 from benchmarks.solvers import fixed_point as solvers
 from benchmarks.solvers.call_counter import CallCounter
 from jaxaap.problems import Problem
@@ -63,13 +72,14 @@ def small_layer():
 
 def test_the_sets_of_problems_have_the_sizes_that_the_page_states():
     sets = suite.KNOWN, suite.FRESH, workloads.KNOWN, workloads.FRESH
-    assert list(map(len, sets)) == [36, 12, 20, 3]
+    assert list(map(len, sets)) == [36, 12, 20, 18]
     assert (
         len(several_fixed_points.FAMILIES)
         == 3 * len(several_fixed_points.HELD_OUT)
         == 21
     )
     assert len(SYSTEMS) == 23
+    assert len(same_answer.FAMILIES) == 19
 
 
 def test_every_synthetic_map_keeps_its_structure_and_precision():
@@ -88,7 +98,9 @@ def test_poisson_mixture_reaches_the_published_estimate():
 
 @pytest.mark.parametrize(("dtype", "halvings"), [("float32", 14), ("float64", 30)])
 def test_plain_iteration_needs_the_evaluations_that_the_rate_gives(dtype, halvings):
-    assert counting.attempt(settings.PLAIN, halving(dtype))[1] == halvings + 1
+    case = halving(dtype)
+    assert counting.attempt(settings.PLAIN, case)[1] == halvings + 1
+    assert timing.solve_program(settings.BARE, case).run()[1] == halvings + 1
 
 
 def test_running_out_of_budget_is_a_failure():
@@ -101,6 +113,62 @@ def test_the_judge_tells_the_fixed_points_of_a_magnet_apart():
     assert judge(-0.85856) == (True, False, False)
     assert judge(0) == (True, True, False)
     assert judge(0.5) == judge(np.nan) == (False, False, False)
+
+
+def test_the_judge_holds_a_small_entry_to_its_own_size():
+    drawn = same_answer.sample("mixed sizes", "float32", 2)
+    least = drawn.limit == drawn.limit.min(1, keepdims=True)
+    for factor, is_right in [(1.005, True), (1.02, False), (np.nan, False)]:
+        x = np.where(least, factor, 1) * drawn.limit
+        assert list(drawn.is_right(x)) == [is_right] * 2
+
+
+def test_the_floor_covers_only_entries_that_die_out():
+    drawn = same_answer.sample("epidemic", "float64", 2)
+    floor = same_answer.FLOOR["float64"] * drawn.x0.max(1)
+    np.testing.assert_allclose(drawn.allowed[:, 1], floor, rtol=0.02)
+    np.testing.assert_allclose(drawn.allowed[:, ::2], 1e-6 * drawn.limit[:, ::2])
+
+
+def test_the_limit_from_infinity_is_dijkstras():
+    drawn = same_answer.sample("paths from infinity", "float64", 2)
+    for tails, heads, lengths, limit in zip(*drawn.args, drawn.limit, strict=True):
+        graph = np.full((len(limit), len(limit)), np.inf)
+        np.minimum.at(graph, (tails, heads), lengths)
+        np.testing.assert_allclose(limit, dijkstra(graph, indices=0))
+
+
+def test_a_family_that_plain_iteration_does_not_solve_is_refused(monkeypatch):
+    brief = same_answer.FAMILIES["huge start"]._replace(steps=2)
+    monkeypatch.setitem(same_answer.FAMILIES, "huge start", brief)
+    with pytest.raises(ValueError, match="too few"):
+        same_answer.sample("huge start", "float64", 2)
+
+
+@pytest.mark.parametrize("peer", [settings.PLAIN.name, "Optimistix iteration"])
+def test_a_peers_own_report_is_judged_at_each_tolerance(peer):
+    # The source's distance is exactly zero, which must not cost a peer its test.
+    drawn = same_answer.sample("eikonal", "float32", 2)
+    trial = self_reports.PEERS[peer], same_answer.FAMILIES["eikonal"].g, drawn
+    loose, tight = wrong_successes.runs(*trial, (1e9, 1e-6))
+    assert {outcome for outcome, _ in loose} == {wrong_successes.WRONG}
+    assert {outcome for outcome, _ in tight} == {wrong_successes.RIGHT}
+
+
+def answers_row():
+    right, wrong, fails = ([(outcome, 9)] for outcome in wrong_successes.OUTCOMES)
+    by = {
+        wrong_successes.DEFAULT: [wrong],
+        settings.JAXOPT_DEFAULT.name: [wrong, fails],
+        settings.JAXOPT_TUNED.name: [fails, right],
+    }
+    return {"family": "epidemic", "dtype": "float32", "by": by}
+
+
+def test_one_wrong_success_misses_the_target_and_a_peer_has_its_best_setting():
+    report = wrong_successes.report([answers_row()])
+    assert not report.targets[0].met
+    assert re.search(r"JAXopt Anderson +\| 1 +\| 0 +\| 0 ", report.summary)
 
 
 @pytest.mark.parametrize("size", [3, 300])
@@ -153,6 +221,20 @@ def test_plain_iteration_solves_a_fresh_workload(name):
     assert case.is_solved_by(timing.solve_program(settings.PLAIN, case).run()[0])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("index", range(len(workloads.FRESH)))
+def test_a_bare_loop_solves_a_fresh_workload_at_its_full_size(index):
+    case = list(workloads.FRESH.values())[index].case()
+    assert not case.is_solved_by(case.x0)
+    assert case.is_solved_by(timing.solve_program(settings.BARE, case).run()[0])
+
+
+def test_the_bare_adjoint_has_the_reference_gradient():
+    case = workloads.layer(2, 3, "fast", Case)
+    output = timing.solve_program(adjoints.Differentiated(settings.BARE), case).run()
+    assert adjoints.is_right(output, case, adjoints.reference(case))
+
+
 def test_the_check_rejects_one_bad_member_of_a_batch():
     case = workloads.layer(3, 4, "fast")
     x = timing.bare_program(case, 500).run()
@@ -167,6 +249,7 @@ def test_the_check_rejects_one_bad_member_of_a_batch():
         settings.DEFAULT,
         settings.JAXOPT_TUNED,
         settings.PLAIN,
+        settings.BARE,
         solvers.OptimistixIteration(),
         solvers.Scipy("newton_krylov"),
     ],
@@ -281,9 +364,10 @@ def test_a_repelling_answer_misses_the_target():
     assert (default.met, frugal.met) == (False, True)
 
 
-def timed_row(name, default=2.0):
+def timed_row(name, default=2.0, bare=7.0):
     runs = {
         cheap_maps.DEFAULT: (default, True),
+        cheap_maps.BARE: (bare, True),
         "jaxaap Picard": (1, True),
         "JAXopt Anderson(2, 1, 1e-05)": (1, False),
         "JAXopt iteration": (6, True),
@@ -297,6 +381,7 @@ def timed_row(name, default=2.0):
 def test_the_rival_is_the_fastest_peer_that_converges():
     row = timed_row(STENCIL)
     assert cheap_maps.speed_up(row) == 3
+    assert cheap_maps.speed_up(timed_row(STENCIL, bare=1)) == 0.5
     assert cheap_maps.speed_up(row, "JAXopt Anderson") is None
     row["by"][cheap_maps.DEFAULT]["solved"] = False
     assert cheap_maps.speed_up(row) == 0
@@ -318,36 +403,46 @@ def test_newton_does_not_cut_off_the_rivals_on_keplers_equation(monkeypatch):
     assert set(cheap_maps._peers(KEPLER, quick=False)) == set(peers)
 
 
-def test_one_slow_workload_misses_the_run_time_target():
+def test_a_tenth_of_the_workloads_well_behind_the_bare_loop_misses_the_target():
     rows = [timed_row(STENCIL, 0.25), timed_row(KEPLER, 9)]
-    target = cheap_maps.report(rows).targets[0]
-    assert target.measured == "4.00 in the mean, from 0.67 to 24.0; slower on 1 of 2"
-    assert not target.met
+    fastest, bare, behind = cheap_maps.report(rows).targets[:3]
+    assert fastest.measured == "4.00 in the mean, from 0.67 to 24.0; slower on 1 of 2"
+    assert bare.measured.startswith("4.67 in the mean")
+    assert (fastest.met, bare.met, behind.met) == (True, True, False)
+    for count, is_met in [(9, False), (10, True)]:
+        assert cheap_maps.report(rows[:1] * count + rows[1:]).targets[2].met == is_met
 
 
 def test_fresh_workloads_do_not_enter_the_targets_of_the_known_ones():
-    rows = [timed_row(STENCIL, 4), *(timed_row(name, 12) for name in workloads.FRESH)]
+    rows = [timed_row(STENCIL, 2), *(timed_row(name, 12) for name in workloads.FRESH)]
     for row in rows[1:]:
         row["by"][cheap_maps.DEFAULT]["temporary states"] = 99.0
-    known, fresh, _, memory = cheap_maps.report(rows).targets
-    assert (known.met, fresh.met, memory.met) == (True, False, True)
+    *speeds, _, memory = cheap_maps.report(rows).targets
+    assert [target.met for target in speeds] == [True] * 3 + [False] * 3
+    assert memory.met
 
 
-def compiled_row(name, rival, kernels):
+def test_a_function_is_counted_at_each_call_and_at_every_depth():
+    inner = jax.jit(lambda x: jax.lax.sin(jax.lax.cos(x)))
+    outer = jax.jit(lambda x: inner(inner(x)))
+    assert equations.count(jax.make_jaxpr(outer)(1.0).jaxpr) == 1 + 2 * (1 + 2)
+
+
+def compiled_row(name, rival, equations):
     return {
         "name": name,
         "rival": rival,
         "seconds": [3.0, 2.0],
-        "kernels": [kernels, 7],
+        "equations": [equations, 7],
     }
 
 
-def test_each_dense_program_has_its_own_limit_on_kernels():
+def test_each_dense_program_has_its_own_limit_on_equations():
     names = "dense 72, solve", "dense 72, gradient"
-    rows = [compiled_row(name, settings.JAXOPT_DEFAULT.name, 150) for name in names]
+    rows = [compiled_row(name, settings.JAXOPT_DEFAULT.name, 2000) for name in names]
     report = compilation.report(rows)
     assert [target.met for target in report.targets] == [False, True, True, True]
-    assert report.findings[-1][1] == "solve 150 (7), gradient 150 (7)"
+    assert report.findings[-1][1] == "solve 2000 (7), gradient 2000 (7)"
 
 
 @pytest.mark.slow
@@ -370,7 +465,7 @@ def training_row(kind, ours, tuned):
 
 
 def test_a_training_step_is_measured_against_the_tuned_peer():
-    rows = [training_row(kind, ours=1.0, tuned=0.95) for kind in ("fast", "slow")]
+    rows = [training_row(kind, ours=1.0, tuned=1.15) for kind in ("fast", "slow")]
     assert [target.met for target in training.report(rows).targets] == [True, False]
 
 
@@ -418,6 +513,7 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
     roots = dict.fromkeys(root_finders.OURS, 7) | {"SciPy hybr": None}
     results = {
         "which-point": [{"family": "oja", "by": ending}],
+        "same-answer": [answers_row()],
         "roots": [
             {"system": "wood", "start": start, "by": roots}
             for start in root_finding.STARTS

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from benchmarks.measurements.tools import equations
 from benchmarks.problems.case import Case
 from benchmarks.solvers.fixed_point import Scipy, Solver
 
@@ -21,7 +22,7 @@ class Program(NamedTuple):
     run: Run
     compile_seconds: float | None = None
     temporary_states: float | None = None
-    kernels: int | None = None
+    equations: int | None = None
 
 
 def timed(run: Run, clock: Run = time.perf_counter) -> tuple[Any, float]:
@@ -33,13 +34,13 @@ def compile_program(function: Callable[..., Any], case: Case) -> Program:
     """Compile function(x0, args, target), from tracing to machine code."""
     with case.precision():
         inputs = jax.device_put((case.x0, case.args, case.target))
-        compiled, seconds = timed(lambda: jax.jit(function).lower(*inputs).compile())
+        traced, tracing = timed(lambda: jax.jit(function).trace(*inputs))
+        compiled, compiling = timed(lambda: traced.lower().compile())
     state = sum(leaf.nbytes for leaf in jax.tree.leaves(case.x0))
     run = case.precision()(lambda: jax.block_until_ready(compiled(*inputs)))
     temporary = compiled.memory_analysis().temp_size_in_bytes
-    return Program(
-        run, seconds, temporary / state, compiled.as_text().count(" fusion(")
-    )
+    size = equations.count(traced.jaxpr)
+    return Program(run, tracing + compiling, temporary / state, size)
 
 
 def solve_program(solver: Solver, case: Case) -> Program:
