@@ -5,27 +5,22 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxaap._adjoint.adjoints import Adjoint, check_linear_solve, conserves
-from jaxaap._adjoint.refinement import can_refine
+from jaxaap._adjoint.solvers import solves_for_roots
 from jaxaap._jax.cache import compiled
-from jaxaap._jax.closures import is_traced
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 from jaxaap._roots.bracket import as_bracket
 from jaxaap._roots.relaxation import as_fixed_point
-from jaxaap._roots.search import search, search_between
+from jaxaap._roots.search import judged, search, search_between
 from jaxaap._solve.request import Request, Task, make_request
 from jaxaap._solve.status import Solution, explain_bracket, explain_root, report_failure
-from jaxaap._solve.stopping import MAX_EVALS, budget_for
-
-# A budget below that of `solve` is short unless it pays for so many Jacobians.
-_AMPLE = 100
+from jaxaap._solve.stopping import budget_for
 
 
 def find_root(
@@ -60,7 +55,7 @@ def find_root(
         x0: The start, any pytree of real or complex arrays. Its dtypes are kept.
         args: Further arguments of `f`, as in `solve`.
         method: A fixed-point method to run first, on x + W f(x) with a diagonal W.
-            `Auto()` is the default, and runs only for an `objective` or a short budget.
+            By default none runs, or `Auto()` if there is an `objective`.
         rtol: The relative error to reach in each unknown. The default is that of
             `solve`. Where rounding or the budget stops the search short of it, a point
             passes if the equations are off by no more than changing each unknown by
@@ -134,11 +129,7 @@ def find_root(
         is_root=True,
         linear_solve=linear_solve,
     )
-    if max_evals is not None and linear_solve is None:
-        # A method with a memory gets further than Newton's on few evaluations.
-        ample = min(_AMPLE * (unknowns + 1), MAX_EVALS)
-        opens |= is_traced(max_evals) or bool(np.asarray(max_evals) < ample)
-    order = 1 + (not can_refine(request.get_adjoint()))
+    order = 1 + (not solves_for_roots(request.get_adjoint()))
     solution = compiled(_find_root, order)(request, bracket, opens)
     return report_failure(solution, throw, explain_bracket if bracket else explain_root)
 
@@ -153,10 +144,10 @@ def _find_root(
     request: Request, bracket: tuple[Array, Array] | None, opens: bool
 ) -> Solution:
     task = Task.of(request)
-    if bracket is None:
-        solution = task.found_by(partial(search, opens_with_method=opens))
-    else:
-        solution = task.found_by(partial(search_between, bracket=bracket))
-    if can_refine(request.get_adjoint()):
+    search_in = partial(search, opens_with_method=opens)
+    if bracket is not None:
+        search_in = partial(search_between, bracket=bracket)
+    solution = task.found_by(lambda task: judged(task, search_in(task)))
+    if solves_for_roots(request.get_adjoint()):
         return task.deliver(solution, is_root=True)
     return as_fixed_point(task).deliver(solution)
