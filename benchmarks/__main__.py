@@ -1,4 +1,4 @@
-"""Measure jaxaap against its peers. A complete run rewrites the benchmark's pages."""
+"""Measure jaxaap against its peers. A complete run rewrites the published figures."""
 
 import argparse
 import json

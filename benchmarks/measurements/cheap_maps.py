@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.measurements.tools import screening, timing
 from benchmarks.measurements.tools.options import Options
 from benchmarks.problems.timed_workloads import FRESH, KNOWN, WORKLOADS
-from benchmarks.reporting.report import Report, Target, at_most, span, table
+from benchmarks.reporting.report import Report, Standing, Target, at_most, span, table
 from benchmarks.solvers import adjoints, settings
 from benchmarks.solvers.fixed_point import Solver
 
@@ -23,6 +23,7 @@ DEFAULT, PLAIN = settings.DEFAULT.name, settings.PLAIN.name
 PICARD = settings.NAMED["Picard"]
 BARE = settings.BARE.name
 RIVALS = (BARE, "JAXopt", "Optimistix", "SciPy")
+_BARE_LOOP = "A bare loop of `x = g(x)`"
 _QUICK = {"gradient 128 x 256, fast", "scan 5000 x 64, time steps"}
 _OVER_FASTEST, _OVER_BARE, _MOST_STATES = 1.3, 2.4, 24
 _WELL_BEHIND = 0.8  # Of the bare loop's speed, which under a tenth may fall below.
@@ -98,8 +99,12 @@ def speed_up(row: Row, prefix: str | tuple[str, ...] = RIVALS) -> float | None:
     return rival and _seconds(row, rival) / _seconds(row, DEFAULT)
 
 
+def _mean(ratios: list[float]) -> float:
+    return geometric_mean(ratios) if all(ratios) else 0.0
+
+
 def _mean_target(subject: str, ratios: list[float], least: float) -> Target:
-    mean = geometric_mean(ratios) if all(ratios) else 0.0
+    mean = _mean(ratios)
     slower = sum(ratio < 1 for ratio in ratios)
     text = f"{mean:.2f} in the mean, from {span(ratios)}; "
     text += f"slower on {slower} of {len(ratios)}"
@@ -127,6 +132,17 @@ def _speed_targets(rows: list[Row], kind: str) -> list[Target]:
     ]
 
 
+def _standings(rows: list[Row], kind: str) -> list[Standing]:
+    maps = f"{len(rows)} cheap maps" + " that were held out" * (kind == "fresh")
+    bare = list(map(_over_bare_loop, rows))
+    best = [speed_up(row) for row in rows if fastest(row)]
+    rival = "That loop or the fastest setting of any library, for each map"
+    return [
+        Standing(f"Speed on {maps}, from {span(bare)}", [_mean(bare)], 1, _BARE_LOOP),
+        Standing(f"The same, from {span(best)}", [_mean(best)], 1, rival),
+    ]
+
+
 def _details(row: Row) -> str:
     keys = ("evaluations", "compile seconds", "temporary states")
     lines = [
@@ -144,10 +160,11 @@ def _details(row: Row) -> str:
 
 def report(rows: list[Row]) -> Report:
     ratios = {row["name"]: speed_up(row) for row in rows if fastest(row)}
-    targets = []
+    targets, standings = [], []
     for kind, names in [("known", KNOWN), ("fresh", FRESH)]:
         if group := [row for row in rows if row["name"] in names]:
             targets += _speed_targets(group, kind)
+            standings += _standings(group, kind)
     findings = [(target.subject, target.measured) for target in targets]
     picard = [
         _seconds(row, PICARD.name) / _seconds(row, PLAIN)
@@ -181,4 +198,4 @@ def report(rows: list[Row]) -> Report:
         for row in rows
     ]
     details = list(map(_details, rows))
-    return Report(table(header, lines), details, targets, findings, ratios)
+    return Report(table(header, lines), details, targets, findings, ratios, standings)

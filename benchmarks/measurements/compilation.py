@@ -15,7 +15,7 @@ from benchmarks.measurements.tools import timing
 from benchmarks.measurements.tools.options import Options
 from benchmarks.problems.case import Batch, Case
 from benchmarks.problems.timed_workloads import WORKLOADS
-from benchmarks.reporting.report import Report, at_most, span, table
+from benchmarks.reporting.report import Report, Standing, at_most, span, table
 from benchmarks.solvers import adjoints, settings
 from benchmarks.solvers.fixed_point import jaxopt
 from jaxaap.problems import Problem
@@ -186,4 +186,6 @@ def report(rows: list[Row]) -> Report:
         for row in rows
     ]
     summary = table((*header, "Our equations", "Its equations"), lines)
-    return Report(summary, (), targets, findings, {"over JAXopt": one})
+    speed = Standing("Speed of compiling", [1 / u for u in one], 1, "JAXopt Anderson")
+    chart = {"over JAXopt": one}
+    return Report(summary, (), targets, findings, chart, [speed] if one else [])

@@ -12,7 +12,7 @@ from benchmarks.measurements.tools.peer_cache import PeerCache
 from benchmarks.problems import evaluation_suite as suite
 from benchmarks.problems import stability
 from benchmarks.problems.case import REDUCTION, Case
-from benchmarks.reporting.report import Report, Target, at_most, table
+from benchmarks.reporting.report import Report, Standing, Target, at_most, table
 from benchmarks.solvers import settings
 from benchmarks.solvers.fixed_point import Solver
 
@@ -167,6 +167,16 @@ def _case_table(label: str, rows: list[Row]) -> str:
     return table((*header, "Plain iteration", "Best peer", "Its setting"), lines)
 
 
+def _standings(rows: list[Row]) -> list[Standing]:
+    rival = strongest_peer(rows)
+    peer = f"{settings.method_of(rival)}, at its best single setting"
+    default, frugal = ([_ratio(rows, rival, name)] for name in OURS)
+    return [
+        Standing(f"Speed in evaluations, mean of {len(rows)} cases", default, 1, peer),
+        Standing('The same, with `Auto(goal="evaluations")`', frugal, 1, "Likewise"),
+    ]
+
+
 def report(rows: list[Row]) -> Report:
     groups = _split(rows, {"known": suite.KNOWN, "fresh": suite.FRESH})
     rivals = {label: strongest_peer(group) for label, group in groups.items()}
@@ -215,4 +225,5 @@ def report(rows: list[Row]) -> Report:
             "over plain iteration": over_plain,
             "over a tuned peer": _ratio(rows, DEFAULT, PER_CASE),
         },
+        _standings(next(iter(groups.values()))),
     )

@@ -15,7 +15,7 @@ from benchmarks.measurements.tools.options import Options
 from benchmarks.measurements.tools.peer_cache import PeerCache
 from benchmarks.problems.case import Case
 from benchmarks.problems.larger_systems import HELD_OUT, TUNING, System
-from benchmarks.reporting.report import Report, Target, table
+from benchmarks.reporting.report import Report, Standing, Target, table
 
 Row = dict[str, Any]
 Claim = tuple[Any, bool]
@@ -105,9 +105,16 @@ def report(rows: list[Row]) -> Report:
         solved[OURS] >= 0.9 * len(rows) and not wrong,
     )
     what = f"Larger systems solved, of {len(rows)}, beside the best peer"
+    standing = Standing(
+        f"{target.subject}, of {len(rows)}",
+        [solved[OURS]],
+        solved[best],
+        f"{best}, which can try {len(rows) - count(rows, best, TOO_LARGE)}",
+    )
     return Report(
         table(header, lines),
         [table(("System", "Unknowns", *names), by_system)],
         [target],
         [(what, f"{OURS} {solved[OURS]}, {best} {solved[best]}")],
+        standings=[standing],
     )

@@ -11,7 +11,7 @@ from benchmarks.measurements.tools.options import Options
 from benchmarks.measurements.tools.peer_cache import PeerCache
 from benchmarks.problems.case import BUDGET, Case
 from benchmarks.problems.classic_systems import SYSTEMS
-from benchmarks.reporting.report import Report, Target, table
+from benchmarks.reporting.report import Report, Standing, Target, table
 from benchmarks.solvers.root_finders import OURS, PEERS
 
 Row = dict[str, Any]
@@ -77,9 +77,12 @@ def report(rows: list[Row]) -> Report:
     ]
     shown = (names[0], max((name for name in names if name in PEERS), key=solved.get))
     finding = ", ".join(f"{name} {solved[name]}" for name in shown)
+    ours, peer = shown
+    measure = f"Classic systems that `find_root` solves, of {total}"
     return Report(
         table(header, lines),
         [table(("Standard / far start", *names), by_system)],
         targets,
         [(f"Classic systems solved, of {total}, beside the best peer", finding)],
+        standings=[Standing(measure, [solved[ours]], solved[peer], peer)],
     )

@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.measurements.tools import timing
 from benchmarks.measurements.tools.options import Options
 from benchmarks.problems import equilibrium_models as models
-from benchmarks.reporting.report import Report, Target, span, table
+from benchmarks.reporting.report import Report, Standing, Target, span, table
 from benchmarks.solvers import layers
 from benchmarks.solvers.layers import Jaxopt, Limits, Ours
 
@@ -146,6 +146,26 @@ def _details(row: Row) -> str:
     return table(header, sorted(lines, key=lambda line: line[1]))
 
 
+def _standings(rows: list[Row]) -> list[Standing]:
+    of = lambda model: [row for row in rows if _CASES[row["name"]][0] == model]
+    tuned = lambda model: [_speed_up(row, _fastest(row)) for row in of(model)]
+    as_written = [_speed_up(row, _UNTUNED.name) for row in of("convolutional")]
+    lines = [
+        (
+            "Speed of a dense DEQ's training step",
+            tuned("dense"),
+            "JAXopt, tuned to an equally accurate gradient",
+        ),
+        (
+            "Speed of a convolutional one",
+            tuned("convolutional"),
+            "Likewise, with a hand-written transpose",
+        ),
+        ("The same, with the cell as jaxaap gets it", as_written, "JAXopt iteration"),
+    ]
+    return [Standing(what, ratios, 1, peer) for what, ratios, peer in lines if ratios]
+
+
 def report(rows: list[Row]) -> Report:
     ratios = {_label(row): _speed_up(row, _fastest(row)) for row in rows}
     targets, findings = [], []
@@ -175,4 +195,6 @@ def report(rows: list[Row]) -> Report:
         for ours in [row["by"][Ours().name]]
     ]
     details = list(map(_details, rows))
-    return Report(table(header, lines), details, targets, findings, ratios)
+    return Report(
+        table(header, lines), details, targets, findings, ratios, _standings(rows)
+    )

@@ -10,7 +10,7 @@ from benchmarks.measurements.tools.options import Options
 from benchmarks.measurements.tools.peer_cache import PeerCache
 from benchmarks.problems import several_fixed_points as maps
 from benchmarks.problems.case import BUDGET, Case
-from benchmarks.reporting.report import Report, Target, table
+from benchmarks.reporting.report import Report, Standing, Target, table
 from benchmarks.solvers import settings
 from benchmarks.solvers.fixed_point import JaxoptAnderson, Solver
 
@@ -97,6 +97,21 @@ def _target(label: str, rows: list[Row]) -> Target:
     )
 
 
+def _standing(rows: list[Row], best: dict[str, str]) -> Standing:
+    stable = {
+        method: len(rows) - _wrong(rows, name)
+        for method, name in best.items()
+        if settings.library_of(name) != "jaxaap"
+    }
+    peer, *others = stable  # They come ranked.
+    return Standing(
+        f"Runs that end at a stable fixed point, of {len(rows)}",
+        [len(rows) - _wrong(rows, DEFAULT)],
+        stable[peer],
+        ". ".join([peer, *(f"{name} has {stable[name]}" for name in others[:1])]),
+    )
+
+
 def report(rows: list[Row]) -> Report:
     ranked = sorted(rows[0]["by"], key=partial(_wrong, rows))
     best: dict[str, str] = {}
@@ -125,4 +140,5 @@ def report(rows: list[Row]) -> Report:
             method: dict(zip(ENDINGS, _tally(rows, name), strict=True))
             for method, name in best.items()
         },
+        [_standing(rows, best)],
     )

@@ -12,7 +12,7 @@ from benchmarks.measurements.tools.options import Options
 from benchmarks.measurements.tools.peer_cache import PeerCache
 from benchmarks.problems.case import BUDGET, Case
 from benchmarks.problems.same_answer import FAMILIES, TOLERANCE, Sample, sample
-from benchmarks.reporting.report import Report, Target, table
+from benchmarks.reporting.report import Report, Standing, Target, table
 from benchmarks.solvers import self_reports, settings
 
 Row = dict[str, Any]
@@ -123,9 +123,19 @@ def report(rows: list[Row]) -> Report:
     subject = "Successes with another answer than plain iteration's"
     measured = f"{wrong[DEFAULT]} of {total:,}, and {failed} fail"
     counts = ", ".join(f"{method} {count}" for method, count in wrong.items())
+    right = {method: _tally(found)[0] for method, found in best.items()}
+    peer = max((method for method in methods if method != DEFAULT), key=right.get)
+    standing = Standing(
+        f"Successes that are right in every entry, of {total:,} runs",
+        [right[DEFAULT]],
+        right[peer],
+        f"{peer}, with a tolerance tuned to the answer. "
+        f"It has {wrong[peer]} wrong successes, and jaxaap {wrong[DEFAULT]}",
+    )
     return Report(
         table(header, lines),
         [_by_family(rows, methods)],
         [Target(subject, "None", measured, not wrong[DEFAULT])],
         [(f"{subject}, in {total:,} runs", counts)],
+        standings=[standing],
     )

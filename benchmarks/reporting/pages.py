@@ -1,4 +1,4 @@
-"""Write the reports into the manual: the benchmark page's blocks, and its appendix."""
+"""Write the reports into the benchmark page, its appendix and the README's table."""
 
 import os
 import platform
@@ -12,10 +12,10 @@ from pathlib import Path
 import jax
 
 from benchmarks.reporting import pictures
-from benchmarks.reporting.report import Report, table
+from benchmarks.reporting.report import Report, standing_table, table
 
 ROOT = Path(__file__).parents[2]
-DOCS = ROOT / "docs"
+DOCS, README = ROOT / "docs", ROOT / "README.md"
 
 
 def fill(text: str, blocks: dict[str, str]) -> str:
@@ -27,6 +27,15 @@ def fill(text: str, blocks: dict[str, str]) -> str:
         before, after = text[: text.index(start)], text[text.index(end) :]
         text = f"{before}{start}\n\n{block}\n\n{after}"
     return text
+
+
+def replace_table(text: str, new: str) -> str:
+    """Replace the table whose header starts with the same cell as the new one's."""
+    start = new[: new.index("|", 1) + 1]
+    old = re.search(rf"^{re.escape(start)}.*(\n\|.*)*", text, re.MULTILINE)
+    if not old:
+        raise ValueError(f"The page lacks a table that starts with {start}.")
+    return text[: old.start()] + new + text[old.end() :]
 
 
 def _environment(libraries: Iterable[str]) -> str:
@@ -58,3 +67,5 @@ def publish(reports: dict[str, Report], libraries: Iterable[str]) -> None:
     charts = {name: report.chart for name, report in reports.items()}
     for name, draw in [("headline", pictures.gains), ("peers", pictures.beside_peers)]:
         draw(charts).savefig(DOCS / "assets" / f"{name}.png", dpi=130)
+    standings = [row for report in reports.values() for row in report.standings]
+    README.write_text(replace_table(README.read_text(), standing_table(standings)))

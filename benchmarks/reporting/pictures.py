@@ -58,7 +58,7 @@ def _costs(charts: dict[str, Any]) -> list[str]:
     speed_ups = charts["cheap"].values()
     saving = 1 - 1 / charts["evaluations"]["over a tuned peer"]
     return [
-        f"Compiling takes {min(compiling):.0f} to {max(compiling):.0f} times as long "
+        f"Compiling takes {min(compiling):.1f} to {max(compiling):.1f} times as long "
         "as with JAXopt.",
         f"On {sum(u < 1 for u in speed_ups)} of {len(speed_ups)} cheap maps a bare "
         f"loop or a tuned peer runs sooner: at worst, in {min(speed_ups):.0%} of the "

@@ -13,6 +13,15 @@ class Target(NamedTuple):
     met: bool
 
 
+class Standing(NamedTuple):
+    """A row of the README's table, where higher is better. Ours may be a range."""
+
+    measure: str
+    ours: Sequence[float]
+    theirs: float
+    peer: str
+
+
 class Report(NamedTuple):
     """A measurement's results, in the form that each of its readers needs.
 
@@ -22,6 +31,7 @@ class Report(NamedTuple):
         targets: For the benchmark's own output.
         findings: Its rows in the page's opening table: question, answer.
         chart: Its numbers in the pictures, by label.
+        standings: Its rows in the README's table.
     """
 
     summary: str
@@ -29,6 +39,7 @@ class Report(NamedTuple):
     targets: Sequence[Target] = ()
     findings: Sequence[tuple[str, str]] = ()
     chart: dict[str, Any] | None = None
+    standings: Sequence[Standing] = ()
 
 
 def cell(value: Any) -> str:
@@ -54,6 +65,19 @@ def at_most(subject: str, values: Sequence[float], limit: float) -> list[Target]
     if not values:
         return []
     return [Target(subject, f"At most {limit:g}", span(values), max(values) <= limit)]
+
+
+def standing_table(standings: Iterable[Standing]) -> str:
+    """A side is bold if it is ahead over the whole range, as the figures are shown."""
+
+    def line(measure: str, ours: Sequence[float], theirs: float, peer: str) -> str:
+        mark = lambda text, is_ahead: f"**{text}**" if is_ahead else text
+        left = mark(span(ours), round(min(ours), 2) > theirs)
+        right = mark(cell(theirs), round(max(ours), 2) < theirs)
+        return f"| {measure} | {left} | {right} | {peer} |"
+
+    header = "| On a CPU | jaxaap | Strongest peer | Which peer |\n|---|---|---|---|"
+    return "\n".join([header, *(line(*standing) for standing in standings)])
 
 
 def target_table(targets: Iterable[Target]) -> str:

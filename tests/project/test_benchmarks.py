@@ -45,6 +45,7 @@ from benchmarks.problems import timed_workloads as workloads
 from benchmarks.problems.case import Case
 from benchmarks.problems.classic_systems import SYSTEMS
 from benchmarks.reporting import pages
+from benchmarks.reporting.report import Standing, standing_table
 from benchmarks.solvers import adjoints, layers, root_finders, self_reports, settings
 from benchmarks.solvers import fixed_point as solvers
 from benchmarks.solvers.call_counter import CallCounter
@@ -499,6 +500,24 @@ def test_filling_the_page_replaces_only_the_marked_block():
         pages.fill("a", {"t": "new"})
 
 
+def test_only_a_side_that_is_ahead_throughout_is_bold():
+    ranges = [1.1, 2.0], [0.5, 0.9], [0.9, 1.1], [1.001]
+    text = standing_table(Standing("Speed", ours, 1, "peer") for ours in ranges)
+    assert [line.split(" | ")[1:3] for line in text.splitlines()[2:]] == [
+        ["**1.10 to 2.00**", "1"],
+        ["0.50 to 0.90", "**1**"],
+        ["0.90 to 1.10", "1"],
+        ["1.00", "1"],
+    ]
+
+
+def test_a_table_is_replaced_by_its_first_cell():
+    text = "| a | b |\n| 1 | 2 |\n\n| c | d |\n| 3 | 4 |\n\nend"
+    assert pages.replace_table(text, "| c |") == "| a | b |\n| 1 | 2 |\n\n| c |\n\nend"
+    with pytest.raises(ValueError, match="lacks a table"):
+        pages.replace_table(text, "| d |")
+
+
 def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatch):
     docs = tmp_path / "docs"
     (docs / "assets").mkdir(parents=True)
@@ -506,10 +525,14 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
         text = (pages.DOCS / name).read_text()
         (docs / name).write_text(BLOCK.sub(r"<!-- \1 --><!-- /\1 -->", text))
     monkeypatch.setattr(pages, "DOCS", docs)
+    readme = tmp_path / "README.md"
+    readme.write_text(pages.README.read_text())
+    monkeypatch.setattr(pages, "README", readme)
     with pytest.raises(SystemExit, match="unchanged"):
         main(["--redraw"])
 
-    ending = {which_point.DEFAULT: {"ending": "repelling point", "evaluations": 9}}
+    repels = {"ending": "repelling point", "evaluations": 9}
+    ending = dict.fromkeys([which_point.DEFAULT, settings.PLAIN.name], repels)
     roots = dict.fromkeys(root_finders.OURS, 7) | {"SciPy hybr": None}
     results = {
         "which-point": [{"family": "oja", "by": ending}],
@@ -546,8 +569,18 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
     assert "jaxaap default 100.0%" in text
     assert re.search(r"a bare loop +\| 1.50", text)
     drawn = {path.name for path in (docs / "assets").iterdir()}
-    text += (pages.ROOT / "README.md").read_text()
+    text += readme.read_text()
     assert drawn == set(re.findall(r"assets/(.*?)\)", text))
+    assert "| **3.50** | 1 | A bare loop" in readme.read_text()
+
+    # One part again, beside the saved results of the others.
+    monkeypatch.setattr(suite, "has_data", lambda: True)
+    monkeypatch.setattr(cheap_maps, "measure", lambda _: [timed_row(STENCIL, 14.0)])
+    main(["cheap", "--publish"])
+    assert "| 0.50 | **1** | A bare loop" in readme.read_text()
+    text = (docs / "benchmarks.md").read_text()
+    assert "0.50 in the mean" in text
+    assert "jaxaap default 100.0%" in text
 
 
 def test_a_part_runs_alone_even_after_one_that_breaks(capsys, monkeypatch):
