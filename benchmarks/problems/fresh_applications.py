@@ -238,7 +238,8 @@ def random_field(points: int = 400, labels: int = 8) -> Case:
     kernel = np.exp(-((places[:, None] - places) ** 2).sum(-1) / 0.02)
     unary = rng.normal(size=(points, labels))
     args = (unary, kernel / kernel.sum(1, keepdims=True), 5 * np.eye(labels))
-    return Case.of(Problem(g, unary, args))
+    # At the usual target, plain iteration's gradient is 1.3% off, and so fails.
+    return Case.of(Problem(g, unary, args), reduction=1e-5)
 
 
 SOLVES = {

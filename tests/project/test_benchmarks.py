@@ -34,6 +34,7 @@ from benchmarks.measurements.tools import (
 from benchmarks.measurements.tools.options import Options
 from benchmarks.problems import (
     equilibrium_models,
+    fresh_applications,
     fresh_workloads,
     same_answer,
     several_fixed_points,
@@ -230,8 +231,15 @@ def test_a_bare_loop_solves_a_fresh_workload_at_its_full_size(index):
     assert case.is_solved_by(timing.solve_program(settings.BARE, case).run()[0])
 
 
-def test_the_bare_adjoint_has_the_reference_gradient():
-    case = workloads.layer(2, 3, "fast", Case)
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: workloads.layer(2, 3, "fast", Case),
+        pytest.param(fresh_applications.random_field, marks=pytest.mark.slow),
+    ],
+)
+def test_the_bare_adjoint_has_the_reference_gradient(build):
+    case = build()
     output = timing.solve_program(adjoints.Differentiated(settings.BARE), case).run()
     assert adjoints.is_right(output, case, adjoints.reference(case))
 
