@@ -35,6 +35,9 @@ class Answer(NamedTuple):
     """Whether the matrix is known not to be singular."""
     is_factored: Array
     num_actions: Array
+    unreached: Vector
+    inconsistency: Array
+    """Both as in `Factored`, and zero after GMRES."""
 
 
 def fits(x: Vector) -> bool:
@@ -55,15 +58,25 @@ class LinearSystem:
     sizes: Vector
     ridge: ArrayLike = 0.0
     totals: Vector | None = None
+    point: Vector | None = None
 
     def factored(self) -> Answer:
         rhs, sizes = map(dense.flatten, (self.rhs, self.sizes))
         matrix = dense.matrix_of(self.matrix, self.rhs, may_batch=True)
         totals = dense.flatten(self.totals) if self.totals else None
-        found = solve_dense(matrix, rhs, sizes, self.ridge, totals)
-        u, responses = (dense.unflatten(flat, self.rhs) for flat in found[:2])
-        yes, count = jnp.array(True), jnp.int32(len(rhs))
-        return Answer(u, responses, yes, found.is_regular, yes, count)
+        point = dense.flatten(self.point) if self.point else None
+        found = solve_dense(matrix, rhs, sizes, self.ridge, totals, point)
+        unflatten = lambda flat: dense.unflatten(flat, self.rhs)
+        return Answer(
+            unflatten(found.u),
+            unflatten(found.responses),
+            is_solved=jnp.array(True),
+            is_regular=found.is_regular,
+            is_factored=jnp.array(True),
+            num_actions=jnp.int32(len(rhs)),
+            unreached=unflatten(found.unreached),
+            inconsistency=found.inconsistency,
+        )
 
     def iterated(
         self,
@@ -101,10 +114,12 @@ class LinearSystem:
         return Answer(
             vectors.times(sizes, found.u),
             probed.responses,
-            found.is_solved,
-            found.is_solved & (precondition is not None),
-            jnp.array(False),
-            found.num_actions + probed.num_actions,
+            is_solved=found.is_solved,
+            is_regular=found.is_solved & (precondition is not None),
+            is_factored=jnp.array(False),
+            num_actions=found.num_actions + probed.num_actions,
+            unreached=list(map(jnp.zeros_like, rhs)),
+            inconsistency=jnp.zeros_like(largest),
         )
 
     def iterated_or_factored(

@@ -22,6 +22,10 @@ class Factored(NamedTuple):
     responses: Array
     is_regular: Array
     """Otherwise u is only a solution in the sense of least squares."""
+    unreached: Array
+    """The weighted residual of least squares, which is a left null vector."""
+    inconsistency: Array
+    """Its size, over that of the terms `abs(matrix) @ abs(point)` in its rows."""
 
 
 def solve_dense(
@@ -30,6 +34,7 @@ def solve_dense(
     sizes: Array,
     ridge: ArrayLike = 0.0,
     totals: Array | None = None,
+    point: Array | None = None,
 ) -> Factored:
     """Solve matrix @ u = rhs, where u should have about the given `sizes`.
 
@@ -39,39 +44,49 @@ def solve_dense(
         sizes: They weigh the rows, so that each unknown is right beside its own size.
         ridge: That of Levenberg and Marquardt, over the scaled residual.
         totals: If given, u differs from it by a vector in the range of the matrix.
+        point: Where the matrix is a Jacobian. The default is `sizes`.
     """
-    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0) * sizes[None]
-    responses = abs(matrix).sum(1)
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    responses = abs(matrix * sizes[None]).sum(1)
     rows = row_scaling(responses, rhs, sizes)
-    scaled = lambda: (rows[:, None] * matrix, rows * rhs)
+    scaled = lambda: (rows[:, None] * matrix * sizes[None], rows * rhs)
+    consistent = jnp.zeros_like(rhs), jnp.zeros_like(rhs[0])
     if totals is not None:
         p = _in_range(*scaled(), rows * sizes, rows * totals)
-        return Factored(sizes * p, responses, jnp.array(False))
+        return Factored(sizes * p, responses, jnp.array(False), *consistent)
     if len(rhs) == 1:
-        u = sizes * jnp.sign(matrix[0]) * (rows * rhs)
-        return Factored(u, responses, responses[0] > 0)
+        u = jnp.where(matrix[0] == 0, 0, rhs) / jnp.where(matrix[0] == 0, 1, matrix[0])
+        return Factored(u, responses, responses[0] > 0, *consistent)
 
     if isinstance(ridge, Array):  # Near a root it would hide how far off that is.
         size = largest_entry([rows * rhs])
         is_near = size <= float(jnp.finfo(size.dtype).eps) ** 0.5
         ridge = jnp.where(is_near, 0, ridge * jnp.minimum(size, 1))
 
-    def with_care() -> tuple[Array, Array]:
+    def by_least_squares() -> tuple[Array, ...]:
+        a, b = scaled()
+        p, unreached = _least_squares(a, b, ridge)
+        terms = abs(a * (1 if point is None else point / sizes)).sum(1)
+        weights = vectors.ratio(abs(unreached), largest_entry([unreached]))
+        size, scale = vectors.dots([([weights], [abs(u)]) for u in (unreached, terms)])
+        return p, unreached, vectors.ratio(size, scale)
+
+    def with_rank_test() -> tuple[Array, ...]:
         p, is_regular = _by_lu(*scaled())
         is_regular &= ridge == 0
-        fit = lambda: _least_squares(*scaled(), ridge)
-        return where_due(~is_regular, fit, p), is_regular
+        return is_regular, *where_due(~is_regular, by_least_squares, (p, *consistent))
 
     if len(rhs) > TINY:
-        p, is_regular = with_care()
+        is_regular, p, *rest = with_rank_test()
     else:
-        p, is_sure = _in_haste(*scaled())
+        p, is_sure = _by_elimination(*scaled())
         is_sure &= ridge == 0
-        p, is_regular = where_due(~is_sure, with_care, (p, is_sure))
-    return Factored(sizes * p, responses, is_regular)
+        found = is_sure, p, *consistent
+        is_regular, p, *rest = where_due(~is_sure, with_rank_test, found)
+    return Factored(sizes * p, responses, is_regular, *rest)
 
 
-def _in_haste(a: Array, b: Array) -> tuple[Array, Array]:
+def _by_elimination(a: Array, b: Array) -> tuple[Array, Array]:
     """Solve as suits a large batch. Also tell if no pivot can be mere rounding."""
     system = jnp.concatenate([a, b[:, None]], 1)
     p, pivots = eliminate(system)
@@ -102,12 +117,15 @@ def _columns(a: Array) -> Array:
     return vectors.ratio(1.0, jnp.where(largest > 0, largest, 1))
 
 
-def _least_squares(a: Array, b: Array, ridge: ArrayLike) -> Array:
+def _least_squares(a: Array, b: Array, ridge: ArrayLike) -> tuple[Array, Array]:
+    """Also return the part of b that lies outside the range of a."""
     columns = jnp.where(ridge == 0, _columns(a), 1)
     left, values, right = lax.linalg.svd(a * columns[None], full_matrices=False)
     is_kept = values > _ROUNDING * jnp.finfo(b.dtype).eps * values[0]
     gains = jnp.where(is_kept, vectors.ratio(values, values * values + ridge), 0)
-    return columns * _times(right.T, gains * _times(left.T, b))
+    parts = _times(left.T, b)
+    unreached = _times(left, jnp.where(is_kept, 0, parts))
+    return columns * _times(right.T, gains * parts), unreached
 
 
 def _in_range(a: Array, b: Array, rates: Array, totals: Array) -> Array:

@@ -99,7 +99,8 @@ def num_probes(x: Vector) -> int:
 def row_scaling(responses: Array, rhs: Array, sizes: Array) -> Array:
     """Return each row's weight. One that does not answer is off by all its size."""
     unit = jnp.where(responses > 0, responses, jnp.where(rhs == 0, sizes, abs(rhs)))
-    return vectors.ratio(1.0, unit)
+    # The reciprocal of a larger unit would underflow, and hide the row.
+    return vectors.ratio(1.0, jnp.minimum(unit, 1 / jnp.finfo(unit.dtype).tiny / 2))
 
 
 def _direction(like: Vector, index: Array) -> Vector:

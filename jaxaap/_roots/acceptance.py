@@ -2,6 +2,11 @@
 
 The *error* of a point is Newton's correction, over the sizes of the unknowns. Its
 *backward error* is the residual, over what those sizes would move each equation by.
+
+Neither shows that a singular system has no root. Least squares leaves a residual that
+no correction reaches, and x may drift along a null vector until any residual is small
+beside it. So that residual must be rounding where it is first met, and once it has
+been found not to be, no point passes whose rounding would hide it.
 """
 
 from dataclasses import dataclass
@@ -28,15 +33,18 @@ from jaxaap._solve.stopping import default_rtol
 
 # A root at zero is met within this many eps of the start, or of one if that is less.
 _VANISHING = 4
-# A residual has fallen if it is at most this share of the first.
+# A residual has fallen if it is at most this fraction of the first.
 _FALL = 0.01
 # A residual below this many eps of its response is rounding.
 _ROUNDING = 2
-# Rounding above this share of the first residual hides whether it has fallen.
-_MOST_COVERED = 1 / 16
-# A correction that is no smaller than this share of the last is rounding too. Under a
-# residual that is all rounding, it may be this large.
-_STEADY, _ROUGHEST = 0.9, 0.1
+# So is an unreached one below this many eps of its terms, or this multiple of the noise.
+_INCONSISTENCY, _NOISE = 0.5, 16
+# Rounding above this fraction of a residual hides whether that has been removed.
+_HIDDEN = 1 / 16
+# A correction that is no smaller than this fraction of the last is rounding too.
+_STEADY = 0.9
+# With a larger error, no residual is small enough.
+_LARGEST_ERROR = 0.1
 # A confirming step is up to so many corrections long, and as many times the rounding.
 _LONG = 64
 # Unknowns within this factor of each other are of a like size.
@@ -61,13 +69,21 @@ class Errors(NamedTuple):
     """That of the start, in the same units."""
     is_doubtful: Array
     """Whether an equation may be small only beside a steep slope, as at a pole."""
-    remaining: Array
-    """The largest share of its first residual that an equation has kept."""
-    covered: Array
-    """The largest share of that which its rounding amounts to."""
+    is_inconsistent: Array
+    """Whether least squares leaves more than the rounding of the terms explains."""
+    hiding_size: Array
+    """The size of x from which rounding would hide that, or zero if it does not."""
+    reduction: Array
+    """The largest ratio of an equation's residual to its first."""
+    rounding: Array
+    """The largest ratio of an equation's rounding to its first residual."""
     has_underflowed: Array
     """Whether an equation has gone to zero with its slope, as exp(x) does."""
     has_grown: Array
+    is_far_out: Array
+    """Whether x has grown until the residual is small beside it."""
+    is_hidden: Array
+    """Whether rounding would hide an inconsistency found earlier."""
     has_run_away: Array
 
 
@@ -126,9 +142,9 @@ class Acceptance:
     def least_size(self, x: Vector) -> Array:
         """No unknown counts as smaller than this, so that one may be zero."""
         rtol = where(self.rtol > 0, self.rtol, self.system.eps)
-        share = jnp.minimum(_VANISHING * self.system.eps / rtol, 1)
+        factor = jnp.minimum(_VANISHING * self.system.eps / rtol, 1)
         start = jnp.minimum(self.start_mean, 1)
-        least = jnp.clip(root_mean_square(x), share * start, 1)
+        least = jnp.clip(root_mean_square(x), factor * start, 1)
         return where(least > 0, least, 1)
 
     def sizes(self, x: Vector, least: Array, is_fine: Array | bool = False) -> Vector:
@@ -143,6 +159,7 @@ class Acceptance:
         weights: Vector,
         sizes: Vector,
         least: Array,
+        hiding_size: Array,
     ) -> Errors:
         (x, f, _), f0, eps = point, self.start.f, self.system.eps
         fine, scaled = self.sizes(x, least, is_fine=True), times(weights, f)
@@ -150,7 +167,7 @@ class Acceptance:
         flags = lambda marks: [mark.astype(least.dtype) for mark in marks]
         risen = flags(abs(u) > _FALL * abs(u0) for u, u0, _ in rows)
         # An equation that the start nearly meets has nothing to be measured by.
-        shares = [
+        units = [
             jnp.where(
                 abs(u0) >= _FALL * self.start_peak, vectors.ratio(1.0, abs(u0)), 0
             )
@@ -167,32 +184,40 @@ class Acceptance:
                 scaled,
                 times(weights, f0),
                 times(risen, scaled),
-                times(shares, f),
-                times(shares, step.responses),
+                times(units, f),
+                times(units, step.responses),
                 flags((u == 0) & (r < self._faint) & (u0 != 0) for u, u0, r in rows),
                 x,
                 f,
             ],
         )
         error, own, spread, usual, coarse, worst, first = largest[:7]
-        doubt, remaining, response, is_flat, size, peak = largest[7:]
+        doubt, reduction, response, is_flat, size, peak = largest[7:]
         # GMRES may have passed over an unknown that is far smaller than the rest.
         hidden = where(error > 0, spread, 0) * error / _ALIKE
         has_grown = size > 2 * self.start_size
+        backward = vectors.mean_of(norm, x)
+        allowed = jnp.maximum(0 if self.is_default else self.rtol, _INCONSISTENCY * eps)
+        is_inconsistent = step.inconsistency > allowed
+        hiding = jnp.maximum(size, least) * step.inconsistency * (_HIDDEN / eps)
         return Errors(
             error=error,
             fine_error=where(step.is_factored, own, jnp.maximum(own, hidden)),
             usual_error=usual,
             coarse_error=coarse,
-            backward=vectors.mean_of(norm, x),
+            backward=backward,
             worst=worst,
             first=first,
             is_doubtful=doubt
             > where(has_grown, 0, jnp.full_like(doubt, _ROUNDING * eps)),
-            remaining=remaining,
-            covered=eps * response,
+            is_inconsistent=is_inconsistent,
+            hiding_size=where(is_inconsistent, hiding, 0),
+            reduction=reduction,
+            rounding=eps * response,
             has_underflowed=is_flat > 0,
             has_grown=has_grown,
+            is_far_out=has_grown & (backward <= eps ** (1 / 3)),
+            is_hidden=(hiding_size > 0) & (jnp.maximum(size, least) > hiding_size),
             has_run_away=has_grown & (peak / _RUNAWAY > self.start_peak),
         )
 
@@ -201,32 +226,30 @@ class Acceptance:
         error, tolerance, eps = errors.error, self.rtol, self.system.eps
         if self.is_default:  # A warm start moves, unless it is right to rounding.
             tolerance = where(last_error < jnp.inf, tolerance, eps / 2)
-        is_rough = (error <= _ROUGHEST) & (errors.backward <= _ROUNDING * eps)
+        is_rough = (error <= _LARGEST_ERROR) & (errors.backward <= _ROUNDING * eps)
         is_rounding = (error >= _STEADY * last_error) & (
             is_rough | (error <= eps ** (1 / 3))
         )
         is_small = ((error <= tolerance) | is_rounding) & (errors.backward <= self.rtol)
-        if self.is_default:  # What least squares cannot reach must be mere rounding.
+        if self.is_default and self.task.is_conserved:
+            # Bounds may shut out the totals, and leave a residual that no step removes.
             rounding = 4 * eps * min(vectors.count(step.u), 1e6) ** 0.5
-            is_reached = step.is_regular | ~step.is_factored
-            is_small &= is_reached | (errors.backward <= rounding)
-        return is_small & self._is_earned(errors, step)
+            is_small &= ~step.is_factored | (errors.backward <= rounding)
+        return is_small & self._is_trusted(errors, step)
 
-    def _is_earned(self, errors: Errors, step: Answer) -> Array:
-        """Far out along a null vector, any residual is small beside x."""
-        has_fallen = (4 * errors.remaining <= 1) & (errors.first >= self.system.eps)
-        has_fallen &= step.is_regular | (errors.covered <= _MOST_COVERED)
-        return (has_fallen | ~errors.has_grown) & step.is_solved & self._has_tolerance
+    def _is_trusted(self, errors: Errors, step: Answer) -> Array:
+        """Whether the correction can be believed. If x has grown, f must have fallen."""
+        has_fallen = (4 * errors.reduction <= 1) & (errors.first >= self.system.eps)
+        has_fallen &= step.is_regular | (errors.rounding <= _HIDDEN)
+        is_trusted = (has_fallen | ~errors.has_grown) & ~errors.is_hidden
+        return is_trusted & step.is_solved & self._has_tolerance
 
-    def is_far_out(self, errors: Errors) -> Array:
-        """Whether x has grown until the residual is small beside it."""
-        return errors.has_grown & (errors.backward <= self.system.eps**0.25)
-
-    def rounds_to_zero(self, errors: Errors, norm: Array) -> Array:
-        """Whether a step leads so far out that rounding swallows f, whatever `atol`."""
+    def is_false_zero(self, errors: Errors, last_norm: Array, norm: Array) -> Array:
+        """Whether a step reaches f = 0 by underflow, or by cancellation far out."""
         grows = errors.has_grown | (errors.error > 1)
-        is_swallowed = errors.covered * (1 + errors.error) > _MOST_COVERED
-        return (norm == 0) & grows & is_swallowed & self._has_tolerance
+        cancels = grows & (errors.rounding * (1 + errors.error) > _HIDDEN)
+        underflows = (last_norm > 0) & (last_norm < self._faint)
+        return (norm == 0) & (cancels | underflows) & self._has_tolerance
 
     def passes_alone(self, point: Evaluation, step: Array, is_first: bool) -> Array:
         """Whether one unknown, with this correction, is a root beyond any doubt."""
@@ -245,43 +268,63 @@ class Acceptance:
         is_small = step.is_solved & (errors.error <= self.rtol)
         return is_small | (errors.worst <= _ROUNDING * self.system.eps)
 
-    def suffices(self, backward: Array, errors: Errors) -> Array:
-        """Whether a backward error will do, where no correction can be had."""
-        has_fallen = jnp.maximum(backward, self.system.eps) <= _FALL * errors.first
-        is_near = (backward <= self.system.eps) | (not self.is_default)
-        is_near &= ~errors.has_grown
-        return (backward <= self.rtol) & (has_fallen | is_near) & self._has_tolerance
-
-    def underflows(self, last_norm: Array, norm: Array) -> Array:
-        """Whether a step may have reached zero that way, before any slope can tell."""
-        return (last_norm > 0) & (last_norm < self._faint) & (norm == 0)
+    def suffices(
+        self, backward: Array, errors: Errors, step: Answer, is_first_attempt: Array
+    ) -> Array:
+        """Whether a backward error will do, where no further correction can be had."""
+        eps = self.system.eps
+        has_fallen = jnp.maximum(backward, eps) <= _FALL * errors.first
+        # Later attempts stray to where any residual is small beside x.
+        has_fallen &= is_first_attempt | step.is_regular | ~errors.has_grown
+        is_near = ((backward <= eps) | (not self.is_default)) & ~errors.has_grown
+        # By default, only rounding excuses a residual that GMRES cannot remove.
+        tolerance = where(
+            step.is_solved | (not self.is_default), self.rtol, _ROUNDING * eps
+        )
+        is_refuted = step.is_solved & (errors.error > _LARGEST_ERROR)
+        is_refuted |= errors.is_inconsistent | errors.is_hidden
+        is_small = (backward <= tolerance) & (has_fallen | is_near)
+        return is_small & ~is_refuted & self._has_tolerance
 
     def may_be_noise(self, errors: Errors, step: Answer) -> Array:
         """Near zero, the rounding of f's own terms may be far above that of x."""
         is_small = (errors.coarse_error <= self.rtol) & (
             errors.worst <= 8 * errors.error
         )
-        return is_small & self._is_earned(errors, step)
+        return is_small & self._is_trusted(errors, step)
 
-    def is_linear(
+    def confirms(
         self,
         point: Evaluation,
-        step: Vector,
+        step: Answer,
         weights: Vector,
         errors: Errors,
         is_noisy: Array,
     ) -> Array:
-        """Whether f follows its slopes well beyond the correction. A root lies within.
+        """Settle the doubts about a root by one evaluation, well beyond the correction.
 
-        It does not at a pole, for sin(x) + 2 far out, or in the valley of 1e14 x^2 + 1.
+        If f follows its slopes that far, a root lies within. It does not at a pole, for
+        sin(x) + 2 far out, or in the valley of 1e14 x^2 + 1. No step changes f along a
+        left null vector, so the change that is seen there measures the noise of f.
         """
         error = where(is_noisy, errors.coarse_error, errors.error)
         length = jnp.clip(vectors.ratio(_FALL, error), 2, _LONG)
         length = jnp.maximum(length, vectors.ratio(_LONG * self.system.eps, error))
-        beyond = self.system.evaluate(vectors.add(point.x, step, length))
-        miss = times(weights, vectors.add(beyond.f, point.f, length - 1))
+        beyond = self.system.evaluate(vectors.add(point.x, step.u, length))
+        change = times(weights, vectors.subtract(beyond.f, point.f))
+        model_error = vectors.add(change, times(weights, point.f), length)
+        is_linear = 4 * largest_entry(model_error) <= length * errors.error
+        null = [vectors.ratio(u, errors.worst) for u in step.unreached]
+        products = times(null, change)
+        noise, leak, unreached = vectors.totals(
+            [products, list(map(jnp.abs, products)), times(null, step.unreached)]
+        )
+        # The null vector is itself known only to rounding.
+        noise = abs(noise) - _NOISE * self.system.eps * leak
+        is_confirmed = is_linear | ~(errors.is_doubtful | is_noisy)
+        is_confirmed &= (unreached <= _NOISE * noise) | ~errors.is_inconsistent
         # At an exact zero there is no step, and a second copy of f may round otherwise.
-        return (4 * largest_entry(miss) <= length * errors.error) | (errors.worst == 0)
+        return is_confirmed | (errors.worst == 0)
 
     @property
     def _has_tolerance(self) -> bool:

@@ -50,8 +50,8 @@ class Attempt(NamedTuple):
     """The residual, over what it was when it last halved."""
     num_idle: Array
     """The steps since then."""
-    left: Array
-    """The share of the residual that the last step has left."""
+    reduction: Array
+    """The residual after the last step, over that before it."""
     error: Array
     """That of the last point. Before the first it is infinite."""
     order: Array
@@ -68,7 +68,7 @@ class Attempt(NamedTuple):
             kind=jnp.int32(kind),
             level=one,
             num_idle=jnp.int32(0),
-            left=one,
+            reduction=one,
             error=jnp.inf * one,
             order=one,
             length=one,
@@ -82,25 +82,26 @@ class Attempt(NamedTuple):
         direction = where((kind == FLOW) | (kind == COUNTERFLOW), against, 0)
         return cls.begin(kind, dtype)._replace(direction=direction)
 
-    def after(self, left: Array, error: Array) -> "Attempt":
-        left = jnp.minimum(left, _HIGHEST_LEVEL)
-        level = jnp.minimum(self.level * left, _HIGHEST_LEVEL)
+    def after(self, reduction: Array, error: Array) -> "Attempt":
+        reduction = jnp.minimum(reduction, _HIGHEST_LEVEL)
+        level = jnp.minimum(self.level * reduction, _HIGHEST_LEVEL)
         has_halved = level <= 0.5
         return self._replace(
             level=where(has_halved, 1, level),
             num_idle=where(has_halved, 0, self.num_idle + 1),
-            left=left,
+            reduction=reduction,
             error=error,
             order=self._order_at(error),
         )
 
     def first_length(self, error: Array) -> Array:
-        """Return the share of Newton's step to try first: more at a multiple root.
+        """Return the multiple of Newton's step to try first.
 
-        A whole step leaves less than 1/e of the residual there, unlike a shortened one.
+        At a root of order m, a whole step multiplies the residual by (1 - 1/m)^m. That
+        is less than 1/e, which a shortened step does not achieve.
         """
         order = self._order_at(error)
-        is_multiple = (abs(order - self.order) < _STEADY) & (self.left < 1 / np.e)
+        is_multiple = (abs(order - self.order) < _STEADY) & (self.reduction < 1 / np.e)
         is_multiple &= (order > 1.25) & (order < _HIGHEST_ORDER)
         return self.length * where(is_multiple, _MOST * order, 1)
 

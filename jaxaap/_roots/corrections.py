@@ -26,8 +26,9 @@ class Needs(NamedTuple):
     """What the search asks of a correction."""
 
     budget: Array
-    left: Array
-    """The share of the residual that the last step has left."""
+    reduction: Array
+    """The residual after the last step, over that before it."""
+    stretch: Vector
     ridge: Array
     must_factor: Array
     is_refining: Array
@@ -63,15 +64,23 @@ class Corrector:
         way_back = vectors.subtract(acceptance.start.x, point.x)
         slopes = system.slopes(point, steps)
         secants = system.differences(point, steps, max(_SECANT, system.eps**0.5))
-        either = lambda v: where_due(needs.takes_secants, lambda: secants(v), slopes(v))
+
+        def either(v: Vector) -> Vector:
+            """Secants also stand in for an infinite slope, as of sqrt(x) at zero."""
+            exact = slopes(v)
+            keeps = [jnp.isfinite(u) & ~needs.takes_secants for u in exact]
+            mixed = lambda: list(map(jnp.where, keeps, exact, secants(v)))
+            return where_due(~jnp.stack([u.all() for u in keeps]).all(), mixed, exact)
+
         jacobian = either if system.is_differentiable else slopes
         shift = flow.shift(point, needs.direction)
         linear = LinearSystem(
             lambda v: vectors.add(jacobian(v), vectors.times(shift, v)),
-            vectors.scale(point.f, -1.0),
+            vectors.scale(vectors.times(needs.stretch, point.f), -1.0),
             sizes,
             needs.ridge,
             way_back if task.is_conserved else None,
+            point.x,
         )
         if self.always_factors:
             return linear.factored()
@@ -85,7 +94,7 @@ class Corrector:
         backward = root_mean_square(vectors.times(list(weights), point.f))
         # After Eisenstat and Walker: no closer than the step or the tolerance merits.
         merited = jnp.maximum(
-            needs.left**2, vectors.ratio(acceptance.rtol / 10, backward)
+            needs.reduction**2, vectors.ratio(acceptance.rtol / 10, backward)
         )
         forcing = jnp.clip(merited, system.eps**0.5 / 4, _FORCING)
         # The small unknowns are refined only as long as that is quick.

@@ -11,9 +11,13 @@ from jaxaap._jax.scalars import settled, where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import measures
 from jaxaap._linalg.vectors import Vector
+from jaxaap._roots import exponentials
 from jaxaap._roots.system import Evaluation, System
 
 _TRIALS = 10
+# A step that reverses more than this fraction of the residual is too long. Under a
+# square-root law a whole step reverses all of it, and half a step removes it.
+_OVERSHOOT = 0.5
 
 
 class Line(NamedTuple):
@@ -24,8 +28,10 @@ class Line(NamedTuple):
     """Those of the equations."""
     backward: Array
     """The weighted residual where it begins."""
+    stretch: Vector
+    """If any exceeds one, only those equations have to fall."""
     longest: Array
-    """The greatest share of it to try, but in a first, damped trial."""
+    """The greatest multiple of the step to try, but in a first, damped trial."""
     may_rise: Array
     """Whether any finite residual will do."""
     enough: Array
@@ -37,6 +43,9 @@ class Line(NamedTuple):
 class Move(NamedTuple):
     point: Evaluation
     backward: Array
+    reduction: Array
+    """The new residual over the old."""
+    length: Array
     has_moved: Array
     cost: Array
 
@@ -46,6 +55,9 @@ def line_search(
 ) -> Move:
     """Try `length` times the step, and then less, until the residual falls."""
     limit = jnp.minimum(budget, _TRIALS)
+    unit = [
+        vectors.ratio(u, line.backward) for u in vectors.times(line.weights, start.f)
+    ]
 
     def attempt(carry: tuple[Move, Array]) -> tuple[Move, Array]:
         move, length = carry
@@ -53,22 +65,31 @@ def line_search(
         point = system.evaluate(wanted)
         scaled = vectors.times(line.weights, point.f)
         cuts = vectors.subtract(point.x, wanted)
-        norm, size, cut = measures(norms=[scaled], largest=[point.x, cuts])
+        ratios = exponentials.reductions(line.stretch, start.f, point.f)
+        norm, size, cut, stretched = measures(
+            norms=[scaled], largest=[point.x, cuts, ratios]
+        )
         backward = vectors.mean_of(norm, scaled)
-        left = vectors.ratio(backward, line.backward)
-        helps = (left < 1 - 1e-4 * length) | line.may_rise | (backward <= line.enough)
+        reduction = vectors.ratio(backward, line.backward)
+        along = vectors.dot(unit, scaled) / sum(u.size for u in unit)
+        helps = (reduction < 1 - 1e-4 * length) & (along >= -_OVERSHOOT * line.backward)
+        helps |= line.may_rise | (backward <= line.enough)
+        helps = where(stretched > 0, stretched < 1, helps)
+        reduction = where(stretched > 0, stretched, reduction)
         helps &= jnp.isfinite(backward + size) & ~system.is_worse(point.x, start.x)
         if line.may_clip is not True:
             helps &= line.may_clip | (cut <= system.eps * size)
         is_open = _is_open(move, limit)
-        following = jnp.minimum(_shorter(length, left), line.longest)
+        following = jnp.minimum(_shorter(length, reduction), line.longest)
         helps, following = settled((helps & is_open, following))
-        move = vectors.select(helps, Move(point, backward, helps, move.cost), move)
+        trial = Move(point, backward, reduction, length, helps, move.cost)
+        move = vectors.select(helps, trial, move)
         return varying_like(
             (move._replace(cost=move.cost + is_open), following), start.x
         )
 
-    first = Move(start, line.backward, jnp.array(False), jnp.int32(0))
+    one = jnp.ones_like(length)
+    first = Move(start, line.backward, one, 0 * one, jnp.array(False), jnp.int32(0))
     length = where(line.may_rise, jnp.minimum(length, line.longest), length)
     goes_on = lambda carry: batch_max(_is_open(carry[0], limit))
     return lax.while_loop(goes_on, attempt, varying_like((first, length), start.x))[0]
@@ -78,7 +99,7 @@ def _is_open(move: Move, limit: Array) -> Array:
     return ~move.has_moved & (move.cost < limit)
 
 
-def _shorter(length: Array, left: Array) -> Array:
+def _shorter(length: Array, reduction: Array) -> Array:
     """Return where a parabola through the squared residuals is least, within bounds."""
-    share = vectors.ratio(length, jnp.square(left) - 1 + 2 * length)
-    return length * where(jnp.isfinite(left), jnp.clip(share, 0.1, 0.5), 0.5)
+    factor = vectors.ratio(length, jnp.square(reduction) - 1 + 2 * length)
+    return length * where(jnp.isfinite(reduction), jnp.clip(factor, 0.1, 0.5), 0.5)

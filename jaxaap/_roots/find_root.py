@@ -130,7 +130,8 @@ def find_root(
         linear_solve=linear_solve,
     )
     order = 1 + (not can_refine(request.get_adjoint()))
-    solution = compiled(_find_root, order)(request, bracket, opens)
+    has_one_eval = isinstance(max_evals, int) and max_evals == 1
+    solution = compiled(_find_root, order)(request, bracket, opens, has_one_eval)
     return report_failure(solution, throw, explain_bracket if bracket else explain_root)
 
 
@@ -141,11 +142,14 @@ def _count_unknowns(x0: PyTree) -> float:
 
 
 def _find_root(
-    request: Request, bracket: tuple[Array, Array] | None, opens: bool
+    request: Request,
+    bracket: tuple[Array, Array] | None,
+    opens: bool,
+    has_one_eval: bool,
 ) -> Solution:
     task = Task.of(request)
     if bracket is None:
-        solution = task.found_by(partial(search, opens_with_method=opens))
+        solution = task.found_by(lambda task: search(task, opens, has_one_eval))
     else:
         solution = task.found_by(partial(search_between, bracket=bracket))
     if can_refine(request.get_adjoint()):

@@ -15,7 +15,7 @@ from jaxaap._linalg import equilibrated, vectors
 from jaxaap._linalg.equilibrated import Answer
 from jaxaap._linalg.probing import row_scaling
 from jaxaap._linalg.vectors import Vector
-from jaxaap._roots import flow
+from jaxaap._roots import exponentials, flow
 from jaxaap._roots.acceptance import Acceptance, Errors
 from jaxaap._roots.attempts import DAMPED, REFINING, RIDGED, SECANT, WHOLE, Attempt
 from jaxaap._roots.corrections import Corrector, Needs
@@ -35,6 +35,7 @@ class _State(NamedTuple):
     point: Evaluation
     best: Evaluation
     """The root or, until there is one, the tested point of least residual."""
+    stretch: Vector
     tally: Tally
 
 
@@ -51,11 +52,19 @@ class Newton:
         if not (typed_mesh(point.x) or is_jit_disabled()):
             state = batched_alike(state)
         loop: Any = packed_while_loop if pays_to_pack(point.x) else lax.while_loop
-        (_, best, tally), _ = loop(
+        state, _ = loop(
             lambda carry: batch_max(carry[0].tally.status == RUNNING),
             lambda carry: fit(self._turn(carry[0])),
             fit(state),
         )
+        return self._solution(state)
+
+    def test_start(self) -> Solution:
+        state = self._first_state(self.acceptance.start, jnp.int32(1), jnp.int32(0))
+        return self._solution(self._shown(state))
+
+    def _solution(self, state: _State) -> Solution:
+        best, tally = state.best, state.tally
         x = self.acceptance.system.packed.outward(best.x)
         counts = tally.num_evals, tally.num_steps
         return Solution(x, tally.status, tally.best_norm, *counts, best.aux)
@@ -71,52 +80,51 @@ class Newton:
             (is_exact | acceptance.passes_outright(point, norm), Status.CONVERGED),
             (~jnp.isfinite(norm + acceptance.start_size), Status.NON_FINITE),
         )
-        return _State(point, point, Tally.begin(status, norm, num_evals, num_steps))
+        tally = Tally.begin(status, norm, num_evals, num_steps)
+        return _State(point, point, list(map(jnp.ones_like, point.f)), tally)
 
     def _turn(self, state: _State) -> _State:
         """Find the correction, test the point by it, and step."""
-        acceptance, (point, best, tally) = self.acceptance, state
+        acceptance, (point, best, stretch, tally) = self.acceptance, state
         system, attempt = acceptance.system, tally.attempt
         is_running, is_refining = tally.status == RUNNING, attempt.kind == REFINING
 
         least = settled(acceptance.least_size(point.x))
         sizes = acceptance.sizes(point.x, least, is_refining)
-        step = self.corrector(point, sizes, self._needs(tally))
+        step = self.corrector(point, sizes, self._needs(tally, stretch))
         weights = list(map(row_scaling, step.responses, point.f, sizes))
-        errors = acceptance.measure(point, step, weights, sizes, least)
+        errors = acceptance.measure(
+            point, step, weights, sizes, least, tally.hiding_size
+        )
         # A secant or a flow's matrix may be far steeper than f, or hide a singularity.
         is_exact = (attempt.kind != SECANT) & (attempt.direction == 0)
         errors = errors._replace(is_doubtful=errors.is_doubtful | ~is_exact)
         step = step._replace(is_regular=step.is_regular & is_exact)
-        # From the best point, a fallen residual is no sign of a far root.
-        is_astray = tally.is_second_round & errors.has_grown
-        errors = errors._replace(remaining=where(is_astray, 1, errors.remaining))
         spent = tally.num_evals + system.cost_of(step.num_actions)
 
         is_settled = acceptance.is_settled(errors, step, attempt.error) & ~is_refining
         is_settled = settled(is_settled)
         is_flat = errors.has_underflowed & ~is_refining
-        is_done = (
-            is_settled & ~errors.is_doubtful & (errors.fine_error <= acceptance.rtol)
-        )
+        is_sure = is_settled & ~errors.is_doubtful & ~errors.is_inconsistent
+        is_done = is_sure & (errors.fine_error <= acceptance.rtol)
         is_done = where(is_refining, acceptance.is_refined(errors, step), is_done)
         budget = where(is_running & ~is_done & ~is_flat, self.max_evals - spent, 0)
-        line = self._line(point, step, weights, sizes, errors, attempt)
+        line = self._line(point, step, weights, sizes, stretch, errors, attempt)
         length = attempt.first_length(errors.error)
         move = line_search(system, point, line, length, budget)
         spent += move.cost
 
-        following = attempt.after(self._share_left(attempt, errors, move), errors.error)
+        following = attempt.after(_progress(attempt, errors, move), errors.error)
         is_exhausted = ~move.has_moved | following.is_idle
         # A flow that has only overshot is on its way back.
-        is_rising = (attempt.direction != 0) & (following.left >= 1)
+        is_rising = (attempt.direction != 0) & (following.reduction >= 1)
         is_exhausted |= errors.has_run_away & is_rising
         is_noisy = is_exhausted & ~is_settled & acceptance.may_be_noise(errors, step)
-        asks = ((is_settled & errors.is_doubtful) | is_noisy) & ~is_refining & ~is_flat
+        asks = ((is_settled & ~is_sure) | is_noisy) & ~is_refining & ~is_flat
         asks &= is_running & (spent < self.max_evals)
         asks, is_noisy = settled((asks, is_noisy))
-        confirm = lambda: acceptance.is_linear(point, step.u, weights, errors, is_noisy)
-        is_root = where_due(asks, confirm, is_settled & ~errors.is_doubtful & ~is_flat)
+        confirm = lambda: acceptance.confirms(point, step, weights, errors, is_noisy)
+        is_root = where_due(asks, confirm, is_sure & ~is_flat)
 
         is_spent = self._is_spent(spent + asks)
         findings = Findings(is_root, is_done, is_noisy, is_flat, is_exhausted, is_spent)
@@ -135,19 +143,15 @@ class Newton:
         ahead = vectors.select(verdict.resumes, best, move.point)
         ahead = vectors.select(verdict.restarts, acceptance.start, ahead)
         best = vectors.select(verdict.is_best, point, best)
-        return _State(ahead, vectors.select(verdict.ends_moved, move.point, best), new)
+        best = vectors.select(verdict.ends_moved, move.point, best)
+        goes_on = (new.attempt.kind == attempt.kind) & ~verdict.resumes
+        goes_on &= (attempt.kind == DAMPED) | (attempt.kind == WHOLE)
+        stretch = exponentials.next_stretch(
+            stretch, goes_on * move.length, point.f, move.point.f, weights
+        )
+        return _State(ahead, best, stretch, new)
 
-    def _share_left(self, attempt: Attempt, errors: Errors, move: Move) -> Array:
-        """Return what a move has left to do. As a rule that is the residual."""
-        left = vectors.ratio(move.backward, errors.backward)
-        # Along a valley to infinity the residual falls for ever, but not the error.
-        is_low = errors.backward <= self.acceptance.system.eps**0.5
-        least = vectors.ratio(errors.error, attempt.error)
-        left = where(is_low & errors.has_grown, jnp.fmax(left, least), left)
-        # While refining, the weights change with the smallest unknowns.
-        return where(attempt.kind == REFINING, errors.worst, left)
-
-    def _needs(self, tally: Tally) -> Needs:
+    def _needs(self, tally: Tally, stretch: Vector) -> Needs:
         kind, zero = tally.attempt.kind, jnp.zeros_like(tally.norm)
         is_bold = (kind == WHOLE) | (kind == RIDGED)
         if equilibrated.is_few(self.acceptance.start.x):
@@ -155,7 +159,8 @@ class Newton:
             is_bold = ~tally.attempt.is_damped & (kind != REFINING)
         return Needs(
             budget=where(tally.status == RUNNING, self.max_evals - tally.num_evals, 0),
-            left=tally.attempt.left,
+            reduction=tally.attempt.reduction,
+            stretch=stretch,
             ridge=where((kind == RIDGED) & (tally.status == RUNNING), _RIDGE, zero),
             must_factor=is_bold | (tally.has_factored & (kind != SECANT)),
             is_refining=kind == REFINING,
@@ -169,6 +174,7 @@ class Newton:
         step: Answer,
         weights: Vector,
         sizes: Vector,
+        stretch: Vector,
         errors: Errors,
         attempt: Attempt,
     ) -> Line:
@@ -189,6 +195,7 @@ class Newton:
             step=vectors.select(is_blind, nudge, u),
             weights=weights,
             backward=errors.backward,
+            stretch=stretch,
             longest=where(attempt.kind == WHOLE, 1, vectors.ratio(reach, error)),
             may_rise=is_whole,
             enough=acceptance.rtol,
@@ -206,3 +213,13 @@ class Newton:
             norm = where(tally.status == RUNNING, running, tally.best_norm)
             show_figures(tally.num_evals, norm, tally.status)
         return state
+
+
+def _progress(attempt: Attempt, errors: Errors, move: Move) -> Array:
+    """Return the factor by which a move has reduced the residual, as a rule."""
+    # Along a valley to infinity the residual falls for ever, but not the error.
+    of_error = where(errors.is_far_out, vectors.ratio(errors.error, attempt.error), 0)
+    # While refining, the weights change with the smallest unknowns.
+    return where(
+        attempt.kind == REFINING, errors.worst, jnp.fmax(move.reduction, of_error)
+    )

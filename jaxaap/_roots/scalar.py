@@ -32,10 +32,17 @@ class _State(NamedTuple):
     num_turns: Array
 
 
-def open_with_steps(acceptance: Acceptance, search: Search) -> Solution:
+def open_with_steps(
+    acceptance: Acceptance, search: Search, max_evals: Array
+) -> Solution:
     """Make Newton's steps, each halved until f falls. Leave the rest to `search`."""
     system, start = acceptance.system, acceptance.start
+    turn_cost = 1 + system.cost_of(1)
     number = lambda vector: vector[0].reshape(())
+
+    def is_open(state: _State) -> Array:
+        is_paid = (state.num_turns + 2) * turn_cost <= max_evals
+        return (state.step != 0) & (state.step != jnp.inf) & is_paid
 
     def correction(point: Evaluation, is_first: bool) -> Array:
         ones = [jnp.ones_like(point.x[0])]
@@ -47,26 +54,25 @@ def open_with_steps(acceptance: Acceptance, search: Search) -> Solution:
 
     def turn(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         (point, step, num_turns), count = carry
-        is_open = _is_open(step)
-        moved = [point.x[0] + jnp.where(is_open, step, 0)]
+        moves = is_open(carry[0])
+        moved = [point.x[0] + jnp.where(moves, step, 0)]
         trial = stored(system.evaluate(moved))
         following = stored(correction(trial, is_first=False))
         helps = (abs(number(trial.f)) < abs(number(point.f))) & (following != jnp.inf)
-        helps = stored(is_open & (helps | (following == 0)))
+        helps = stored(moves & (helps | (following == 0)))
         point, step = vectors.select(helps, (trial, following), (point, step / 2))
-        return varying_like(
-            _State(point, step, num_turns + is_open), start.x
-        ), count + 1
+        state = _State(point, step, num_turns + moves)
+        return varying_like(state, start.x), count + 1
 
     # A start that is exact, or not finite, needs no slope.
     f0 = number(start.f)
     is_exact = (f0 == 0) & (acceptance.task.stop is None)
-    has_slope = jnp.isfinite(f0) & ~is_exact
+    has_slope = jnp.isfinite(f0) & ~is_exact & (turn_cost <= max_evals)
     step = jnp.where(is_exact, 0, jnp.full_like(f0, jnp.inf))
     step = where_due(has_slope, lambda: correction(start, is_first=True), step)
     first = _State(start, step, jnp.int32(0))
     (point, step, num_turns), _ = lax.while_loop(
-        lambda carry: (carry[1] < _TURNS) & batch_max(_is_open(carry[0].step)),
+        lambda carry: (carry[1] < _TURNS) & batch_max(is_open(carry[0])),
         turn,
         (varying_like(first, start.x), jnp.int32(0)),
     )
@@ -79,7 +85,3 @@ def open_with_steps(acceptance: Acceptance, search: Search) -> Solution:
         return vectors.select(ended.success, ended, search(*given))
 
     return for_stragglers(finish, (point, num_evals, num_turns), ended, step != 0)
-
-
-def _is_open(step: Array) -> Array:
-    return (step != 0) & (step != jnp.inf)

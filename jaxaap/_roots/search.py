@@ -18,17 +18,19 @@ from jaxaap._solve.status import Solution
 from jaxaap._solve.stopping import as_count
 
 
-def search(task: Task, opens_with_method: bool) -> Solution:
+def search(task: Task, opens_with_method: bool, has_one_eval: bool) -> Solution:
     """Solve task.g(x) = 0. The solution's value is a vector."""
     system = System.of(task.g, opaque(task.start), task.stepper)
     acceptance = Acceptance.of(task, system)
     max_evals = as_count(task.criteria.max_evals)
     newton = Newton(acceptance, Corrector(acceptance, opens_with_method), max_evals)
+    if has_one_eval:  # No step could follow, so none is compiled.
+        return newton.test_start()
     if opens_with_method:
         return newton.run(*run_method(acceptance, max_evals))
     is_plain = not (task.linear_solve or task.is_conserved or task.request.progress)
     if is_plain and vectors.count(task.start) == 1 and system.is_differentiable:
-        return open_with_steps(acceptance, newton.run)
+        return open_with_steps(acceptance, newton.run, max_evals)
     return newton.run(acceptance.start, jnp.int32(1), jnp.int32(0))
 
 

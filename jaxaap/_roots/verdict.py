@@ -26,8 +26,6 @@ from jaxaap._solve.status import Status, status_of
 _REFINEMENTS = 8
 # A retreat from where f is flat shortens the steps, down to this share.
 _SHORTEST = 1 / 16
-# With a larger error, no residual is small enough.
-_FAR = 0.1
 
 
 class Tally(NamedTuple):
@@ -50,6 +48,8 @@ class Tally(NamedTuple):
     is_second_round: Array
     best_is_far: Array
     """Then a second round would only go farther out, until f rounds to zero."""
+    hiding_size: Array
+    """That of an attempt which has ended at an inconsistency, and else zero."""
 
     @classmethod
     def begin(
@@ -69,6 +69,7 @@ class Tally(NamedTuple):
             rises=jnp.array(True),
             is_second_round=jnp.array(False),
             best_is_far=jnp.array(False),
+            hiding_size=jnp.zeros_like(norm),
         )
 
 
@@ -110,11 +111,9 @@ def decide(
 
     # With no correction to go by, or none to come, the residual must do.
     is_over = (is_spent | (is_exhausted & ~step.is_solved)) & ~is_flat & ~is_refining
-    is_over &= ~_may_be_far(errors, step, kind)
-    is_over &= ~acceptance.underflows(tally.norm, norm)
-    passes = is_over & acceptance.suffices(move.backward, errors)
+    passes = is_over & acceptance.suffices(move.backward, errors, step, kind == DAMPED)
     passes |= move.has_moved & acceptance.passes_outright(move.point, norm)
-    passes &= ~acceptance.rounds_to_zero(errors, norm)
+    passes &= ~acceptance.is_false_zero(errors, tally.norm, norm)
 
     # A correction that has stopped falling may be a crawl that coarse sizes hide.
     is_unsure = (errors.error > acceptance.rtol) & (errors.fine_error > errors.error)
@@ -137,7 +136,7 @@ def decide(
 
     is_lower = (tally.norm < tally.best_norm) & ~is_flat & ~is_refining
     is_best = is_root | holds | is_lower
-    best_is_far = where(is_best, acceptance.is_far_out(errors), tally.best_is_far)
+    best_is_far = where(is_best, errors.is_far_out, tally.best_is_far)
     best_norm = where(is_best, tally.norm, tally.best_norm)
     status = status_of(
         (ends_round & (tally.is_second_round | best_is_far), Status.STALLED),
@@ -166,17 +165,9 @@ def decide(
         has_factored=tally.has_factored | step.is_factored,
         is_second_round=is_second_round,
         best_is_far=best_is_far,
+        hiding_size=jnp.fmax(tally.hiding_size, where(restarts, errors.hiding_size, 0)),
     )
     return tally, Verdict(is_best, ends_moved, resumes, restarts & ~resumes)
-
-
-def _may_be_far(errors: Errors, step: Answer, kind: Array) -> Array:
-    """Later attempts stray to where any residual is small beside x.
-
-    Only Newton's own correction tells that from a root.
-    """
-    may_have_strayed = errors.has_grown & (kind != DAMPED) & ~step.is_regular
-    return (step.is_solved & (errors.error > _FAR)) | may_have_strayed
 
 
 def _attempt_after(acceptance: Acceptance, kind: Array) -> Array:

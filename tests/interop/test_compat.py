@@ -112,6 +112,33 @@ def test_the_wrapper_accelerates_a_jaxopt_solver_as_jaxopt_does():
     assert_allclose(gradient, -np.linalg.solve(hessian, mixed).sum(0), atol=1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [3, 300])
+def test_the_wrappers_gradient_does_not_depend_on_the_units_of_the_loss(size):
+    curvatures = np.linspace(1, 0.2, size, dtype="float32")
+
+    @jax.jit
+    def slope(unit):
+        loss = lambda x, a: unit * jnp.sum(curvatures * (x - a) ** 2) / 2
+        descent = jaxopt.GradientDescent(
+            loss, stepsize=lambda _: 1 / unit, acceleration=False, tol=0, maxiter=40
+        )
+        solver = compat.AndersonWrapper(descent)
+        return jax.grad(lambda a: solver.run(0 * curvatures, a).params.sum())(2.0)
+
+    with jax.enable_x64(False):
+        for unit in (1e-12, 1e-5, 1.0, 1e8):  # Each entry of the minimum is a.
+            assert slope(unit) == pytest.approx(size, rel=1e-4)
+
+
+@pytest.mark.parametrize("wraps", [False, True])
+def test_a_run_that_has_not_converged_keeps_its_implicit_derivative(wraps):
+    solver = compat.FixedPointIteration(lambda x, a: x / 2 + a, maxiter=2)
+    solver = compat.AndersonWrapper(solver) if wraps else solver
+    x, slope = jax.value_and_grad(lambda a: solver.run(0.0, a).params)(1.0)
+    assert (x, slope) == pytest.approx((1.5, 2))
+
+
 @pytest.mark.parametrize("history_size", [1, 3])
 def test_the_wrapper_takes_our_plain_iteration_with_aux(history_size):
     g = lambda x: (layer(x, BIAS), x.sum())

@@ -113,9 +113,48 @@ def test_warm_starts_within_the_tolerance_still_move_every_leaf():
     assert end["T"] == pytest.approx(290 + 10 / (1 + 1e-4) ** 10_000, abs=0.05)
 
 
-def test_a_root_problem_is_refused():
+@pytest.mark.parametrize(
+    "solver",
+    [SOLVER, optx.BestSoFarFixedPoint(SOLVER), optx.BestSoFarRootFinder(SOLVER)],
+    ids=["alone", "best fixed point", "best root"],
+)
+def test_a_root_problem_is_refused(solver):
     with pytest.raises(TypeError, match=r"asks for fn\(y\) = 0. Use RootFinder"):
-        optx.root_find(lambda y, _: jnp.cos(y) - y, SOLVER, jnp.array(1.0))
+        optx.root_find(lambda y, _: jnp.cos(y) - y, solver, jnp.array(1.0))
+
+
+def test_the_best_fixed_point_so_far_is_the_fixed_point():
+    solver = optx.BestSoFarFixedPoint(SOLVER)
+    solution = optx.fixed_point(lambda y, _: jnp.cos(y), solver, jnp.array(1.0))
+    assert solution.value == pytest.approx(0.7390851332, abs=1e-10)
+
+
+def test_the_best_root_so_far_is_the_root_or_the_least_residual():
+    solver = optx.BestSoFarRootFinder(RootFinder(1e-9, 1e-9))
+    fn = lambda y, square: (y * y - square, 2 * y)
+    search = lambda y, a: optx.root_find(fn, solver, y, a, has_aux=True, throw=False)
+    # Chord steps solve the first, a whole search the second, and the last has no root.
+    solution = jax.vmap(search)(
+        jnp.array([2.1, 0.01, 2, 3]), jnp.array([4.0, 4, 4, -1])
+    )
+    assert (solution.result == optx.RESULTS.successful).tolist() == [1, 1, 1, 0]
+    assert_allclose(abs(solution.value[:3]), 2, rtol=1e-8)
+    assert abs(solution.value[3]) < 0.1
+    assert_allclose(solution.aux, 2 * solution.value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda solver: solver, optx.BestSoFarRootFinder])
+def test_a_root_that_rounding_keeps_from_the_tolerance_has_its_derivative(wrap):
+    def root(square):
+        fn = lambda y, square: 1e12 * (y * y - square)
+        solver, adjoint = (
+            wrap(RootFinder(1e-6, 1e-6)),
+            optx.RecursiveCheckpointAdjoint(),
+        )
+        return optx.root_find(fn, solver, jnp.array(9.0), square, adjoint=adjoint).value
+
+    assert jax.grad(root)(jnp.array(2.0)) == pytest.approx(0.5 / np.sqrt(2))
 
 
 @jax.jit

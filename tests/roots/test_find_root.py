@@ -99,6 +99,24 @@ def test_every_budget_is_kept():
     assert scalar("newton diverges", 10.0, max_evals=5).status == Status.MAX_EVALS
 
 
+def test_every_budget_is_kept_by_one_unknown_without_options():
+    f = lambda x: jnp.arctan(x - 1)
+    budgets = np.arange(1, 80)
+    solutions = jax.vmap(lambda most: find_root(f, 10.0, max_evals=most))(budgets)
+    assert (solutions.num_evals <= budgets).all()
+    assert solutions.success[-1]
+    assert (solutions.status[~solutions.success] == Status.MAX_EVALS).all()
+    assert_allclose(solutions.value[solutions.success], 1, rtol=1e-10)
+
+
+def test_one_evaluation_tests_the_start():
+    search = lambda x0: find_root(lambda x: x * x - 4, x0, atol=0.5, max_evals=1)
+    solutions = jax.vmap(search)(np.array([2.1, 3, np.nan]))
+    expected = [Status.CONVERGED, Status.MAX_EVALS, Status.NON_FINITE]
+    assert solutions.status.tolist() == expected
+    assert solutions.value[:2].tolist() == [2.1, 3]
+
+
 def test_each_member_of_a_batch_gets_its_own_result():
     squares = jnp.array([4.0, -1.0, 1e6, 1.0, np.nan])
     solution = jax.vmap(lambda a: find_root(lambda x: x * x - a, 1.0))(squares)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxaap import Method
 from jaxaap.interop._jaxopt.implicit import detached, differentiable_root
 
 
@@ -36,7 +35,7 @@ class IterativeSolver(ABC):
     jit: bool
     unroll: str | bool
 
-    _adjoint_method: Method | None = None
+    _has_map = False
 
     def __post_init__(self) -> None:
         if self.unroll not in ("auto", True, False):
@@ -130,7 +129,7 @@ class IterativeSolver(ABC):
             lambda params: self.optimality_fun(params, *args, **kwargs),
             step.params,
             self.implicit_diff_solve,
-            self._adjoint_method,
+            self._has_map,
         )
         return OptStep(params, step.state)
 

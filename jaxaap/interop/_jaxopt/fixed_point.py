@@ -31,6 +31,8 @@ class MapSolver(IterativeSolver):
     fixed_point_fun: Callable
     has_aux: bool
 
+    _has_map = True
+
     def optimality_fun(self, params: Any, *args: Any, **kwargs: Any) -> Any:
         """Return `fixed_point_fun(params, ...) - params`."""
         return optax.tree.sub(self._evaluate(params, args, kwargs)[0], params)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxaap import Implicit, Method, Picard, solve
+from jaxaap import Picard, find_root, solve
 
 
 def detached(function: Callable[[], Any]) -> Any:
@@ -21,7 +21,7 @@ def differentiable_root(
     residual: Callable[[Any], Any],
     root: Any,
     linear_solve: Callable | None,
-    method: Method | None,
+    is_of_map: bool,
 ) -> Any:
     """Return `root`, with the derivatives that residual(root) = 0 implies.
 
@@ -29,15 +29,16 @@ def differentiable_root(
         residual: Derivatives flow to the values that it closes over.
         root: The point found.
         linear_solve: The user's `linear_solve(matvec, b)`, if any.
-        method: Otherwise, our method for the linear system.
+        is_of_map: Whether x + residual(x) is an iteration. Otherwise the residual may
+            have any sign and units, as a gradient does.
     """
-    if linear_solve is None:
-        # This solve accepts its start, and so adds nothing but derivatives.
+    # Both calls accept their start, and so add nothing but derivatives. As in JAXopt,
+    # a run that has not converged has them too.
+    if linear_solve is None and is_of_map:
         g = lambda x: optax.tree.add(x, residual(x))
-        adjoint = Implicit(method)
-        return solve(
-            g, root, (), Picard(), atol=jnp.inf, max_evals=1, adjoint=adjoint
-        ).value
+        return solve(g, root, (), Picard(), atol=jnp.inf, max_evals=1).value
+    if linear_solve is None:
+        return find_root(residual, root, atol=jnp.inf, max_evals=1).value
 
     def tangent_solve(matvec: Callable, b: Any) -> Any:
         return lax.custom_linear_solve(matvec, b, linear_solve, linear_solve)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap import NewtonGMRES
 from jaxaap.interop._jaxopt.base import IterativeSolver, OptStep, as_inexact, fill_gaps
 from jaxaap.interop._jaxopt.history import Mixing
 
@@ -45,9 +44,6 @@ class AndersonWrapper(Mixing, IterativeSolver):
     implicit_diff_solve: Callable | None = None
     jit: bool = True
     unroll: str | bool = "auto"
-
-    # The inner residual may be a gradient, of any sign and scale. GMRES minds neither.
-    _adjoint_method = NewtonGMRES(m=30)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -54,7 +54,9 @@ class Adapter:
             (Status.NON_FINITE, results.nonfinite),
         ]:
             result = results.where(state.status == status.value, name, result)
-        return state.has_ended, result
+        return state.has_ended, results.where(
+            state.has_ended, result, results.successful
+        )
 
     def postprocess(
         self,

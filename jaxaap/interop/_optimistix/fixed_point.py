@@ -143,7 +143,10 @@ def _refuse_root_find() -> None:
     while frame := frame and frame.f_back:
         is_optimistix = frame.f_globals.get("__package__") == "optimistix"
         is_root_find = is_optimistix and frame.f_code.co_name == "root_find"
-        if is_root_find and isinstance(frame.f_locals.get("solver"), FixedPointSolver):
+        solver = frame.f_locals.get("solver") if is_root_find else None
+        while isinstance(solver, optx.BestSoFarRootFinder):
+            solver = solver.solver
+        if isinstance(solver, optx.AbstractFixedPointSolver):
             raise TypeError(
                 "FixedPointSolver solves fn(y) = y, but optimistix.root_find, which "
                 "diffrax calls too, asks for fn(y) = 0. Use RootFinder from "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxaap import Method, Solution, Status, find_root
+from jaxaap import Method, Status, find_root
 from jaxaap.interop._optimistix.base import Adapter, optx
 from jaxaap.interop._optimistix.chord import (
     Factors,
@@ -22,6 +22,7 @@ from jaxaap.interop._optimistix.chord import (
 _TIGHTER = 1e-3
 # Nothing tighter is asked than this, in units of eps.
 _ROUNDING = 8
+_CONVERGED = Status.CONVERGED.value
 
 
 class _State(NamedTuple):
@@ -32,9 +33,21 @@ class _State(NamedTuple):
     is_close: Array
     """Whether its residual is within the tolerance too."""
     has_moved: Array
+    is_final: Array
+    """Whether y and the status are the result."""
     has_ended: Array
     status: Array
     factors: Factors | None
+
+
+class _Search(NamedTuple):
+    """The outcome of one step's search."""
+
+    y: Any
+    status: Array
+    is_root: Array
+    """False also if it has passed only because its residual is below `atol`."""
+    has_moved: Array
 
 
 class RootFinder(Adapter, optx.AbstractRootFinder):
@@ -84,8 +97,8 @@ class RootFinder(Adapter, optx.AbstractRootFinder):
         factors = None
         if self.method is None:
             factors = factored_jacobian(lambda y: fn(y, args)[0], _clip(options, y))
-        no, status = jnp.array(False), jnp.int32(Status.CONVERGED.value)
-        return _State(~no, jnp.float32(1), no, no, no, no, status, factors)
+        no, status = jnp.array(False), jnp.int32(_CONVERGED)
+        return _State(~no, jnp.float32(1), no, no, no, no, no, status, factors)
 
     def step(
         self,
@@ -96,46 +109,80 @@ class RootFinder(Adapter, optx.AbstractRootFinder):
         state: _State,
         tags: frozenset[object],
     ) -> tuple[Any, _State, Any]:
-        def f(y: Any) -> tuple[Any, Any]:
-            residual, aux = fn(y, args)
-            return residual, (residual, aux)
-
+        f = lambda y: fn(y, args)[0]
         least = _ROUNDING * max(float(jnp.finfo(u).eps) for u in jax.tree.leaves(y))
         first = jnp.maximum(jnp.where(self.rtol > 0, self.rtol, self.atol), least)
         rtol = jnp.maximum(first * state.tightening.astype(first.dtype), least)
-        # A y that is mere noise, as a stage is at a steady state, meets no rtol.
-        atol = jnp.where(state.is_first, self.atol, 0)
-        has_arrived = jnp.array(False)
-        if state.factors is not None:
-            tests = Tests(self._over_tolerance, partial(_clip, options))
-            y, has_arrived = chord_steps(
-                lambda y: f(y)[0], y, state.factors, tests, state.is_first
-            )
-        is_bounded = "lower" in options or "upper" in options
-        solution = find_root(
-            f,
-            y,
-            method=self.method,
-            rtol=rtol,
-            # Then it only gives the root its aux and its derivatives.
-            atol=jnp.where(has_arrived, jnp.inf, atol),
-            max_evals=self.max_evals,
-            has_aux=True,
-            project=partial(_clip, options) if is_bounded else None,
-            # Below this size, atol takes over from rtol.
-            scale=jnp.where(self.atol > 0, self.atol / first, 1),
+        # Below this size, atol takes over from rtol.
+        scale = jnp.where(self.atol > 0, self.atol / first, 1)
+        end = jax.lax.stop_gradient(self._search(f, y, options, state, rtol, scale))
+
+        # A search that fails only to refine a root is no failure.
+        is_at_noise = state.is_root & (end.status == Status.STALLED.value)
+        status = jnp.where(state.is_close | is_at_noise, _CONVERGED, end.status)
+        status = jnp.where(state.is_final, state.status, status)
+        new_y, (residual, aux) = _with_derivatives(
+            fn, end.y, args, status == _CONVERGED
         )
-        end: Solution = jax.lax.stop_gradient(solution)
-        is_small = self._over_tolerance(end.aux[0], end.value) < 1
-        is_root = end.success & ~(state.is_first & (end.residual_norm <= atol))
-        is_root |= has_arrived & end.success
+
+        is_small = self._over_tolerance(residual, end.y) < 1
         reaches = lambda: self._is_reachable(
-            lambda y: f(_clip(options, y))[0], end.value, end.aux[0]
+            lambda y: f(_clip(options, y)), end.y, residual
         )
-        is_root = jax.lax.cond(is_small & ~is_root, reaches, lambda: is_root)
-        state = state._replace(has_moved=state.has_moved | has_arrived)
-        state = _advance(state, end, is_root, is_root & is_small, rtol <= least)
-        return solution.value, state, solution.aux[1]
+        is_root = jax.lax.cond(is_small & ~end.is_root, reaches, lambda: end.is_root)
+        is_close, has_moved = is_root & is_small, state.has_moved | end.has_moved
+        is_final = (is_close & has_moved) | (is_root & (rtol <= least)) | state.is_close
+        is_final |= (end.status != _CONVERGED) | state.is_final
+        has_ended = is_final
+        if _may_hold_residual(aux, residual):
+            aux, has_ended = fn(y, args)[1], state.is_final
+        tightening = jnp.where(is_root, state.tightening * _TIGHTER, state.tightening)
+        state = state._replace(
+            is_first=jnp.array(False),
+            tightening=tightening,
+            is_root=is_root,
+            is_close=is_close,
+            has_moved=has_moved,
+            is_final=is_final,
+            has_ended=has_ended,
+            status=jnp.where(is_close, _CONVERGED, status),
+        )
+        return new_y, state, aux
+
+    def _search(
+        self,
+        f: Callable,
+        y: Any,
+        options: dict[str, Any],
+        state: _State,
+        rtol: Array,
+        scale: Array,
+    ) -> _Search:
+        """Make the chord steps, and call `find_root` unless they arrive."""
+        clip, has_arrived = partial(_clip, options), jnp.array(False)
+        if state.factors is not None:
+            tests = Tests(self._over_tolerance, clip)
+            y, has_arrived = chord_steps(f, y, state.factors, tests, state.is_first)
+
+        def search() -> _Search:
+            # A y that is mere noise, as a stage is at a steady state, meets no rtol.
+            atol = jnp.where(state.is_first, self.atol, 0)
+            end = find_root(
+                f,
+                y,
+                method=self.method,
+                rtol=rtol,
+                atol=atol,
+                max_evals=self.max_evals,
+                project=clip if "lower" in options or "upper" in options else None,
+                scale=scale,
+            )
+            is_root = end.success & ~(state.is_first & (end.residual_norm <= atol))
+            found = _Search(end.value, end.status, is_root, end.num_steps > 0)
+            return jax.lax.stop_gradient(found)
+
+        skipped = _Search(y, jnp.int32(_CONVERGED), has_arrived, has_arrived)
+        return jax.lax.cond(has_arrived | state.is_final, lambda: skipped, search)
 
     def _is_reachable(self, f: Callable, y: Any, residual: Any) -> Array:
         """Whether a step within the tolerance moves each equation by its residual.
@@ -156,22 +203,30 @@ class RootFinder(Adapter, optx.AbstractRootFinder):
         return jnp.stack([row.any(0).all() for row in rows]).all()
 
 
-def _advance(
-    state: _State, end: Solution, is_root: Array, is_close: Array, is_tightest: Array
-) -> _State:
-    has_moved = state.has_moved | (end.num_steps > 0)
-    is_at_noise = state.is_root & (end.status == Status.STALLED.value)
-    is_done = (is_close & has_moved) | (is_root & is_tightest) | state.is_close
-    has_succeeded = is_close | state.is_close | is_at_noise
-    return state._replace(
-        is_first=jnp.array(False),
-        tightening=jnp.where(is_root, state.tightening * _TIGHTER, state.tightening),
-        is_root=is_root,
-        is_close=is_close,
-        has_moved=has_moved,
-        has_ended=is_done | ~end.success,
-        status=jnp.where(has_succeeded, Status.CONVERGED.value, end.status),
-    )
+def _with_derivatives(fn: Callable, y: Any, args: Any, is_root: Array) -> tuple:
+    """Return y with the derivatives of a root, and (residual, aux) there."""
+
+    def f(y: Any) -> tuple[Any, Any]:
+        residual, aux = fn(y, args)
+        return residual, (residual, aux)
+
+    atol = jnp.where(is_root, jnp.inf, 0)
+    solution = find_root(f, y, atol=atol, max_evals=1, has_aux=True)
+    residual, aux = solution.aux
+    return solution.value, (jax.lax.stop_gradient(residual), aux)
+
+
+def _may_hold_residual(aux: Any, residual: Any) -> bool:
+    """`BestSoFarRootFinder` makes aux the pair of the residual and the user's aux.
+
+    It takes both to be those of the y that a step was given, and returns the best such
+    y. So they must be, and the root must be given to one more step.
+    """
+    shapes = partial(jax.tree.map, jnp.shape)
+    is_pair = isinstance(aux, tuple) and len(aux) == 2
+    if not is_pair or jax.tree.structure(aux[0]) != jax.tree.structure(residual):
+        return False
+    return shapes(aux[0]) == shapes(residual)
 
 
 def _clip(options: dict[str, Any], y: Any) -> Any:
