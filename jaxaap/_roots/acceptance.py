@@ -235,14 +235,19 @@ class Acceptance:
             # Bounds may shut out the totals, and leave a residual that no step removes.
             rounding = 4 * eps * min(vectors.count(step.u), 1e6) ** 0.5
             is_small &= ~step.is_factored | (errors.backward <= rounding)
-        return is_small & self._is_trusted(errors, step)
+        return is_small & self._is_trusted(errors, step) & self._has_tolerance
+
+    def is_at_rounding(self, errors: Errors, step: Answer) -> Array:
+        """Whether only a tolerance below rounding keeps the point from passing."""
+        is_small = errors.backward <= default_rtol(self.system.eps)
+        is_small &= (errors.error <= _LARGEST_ERROR) & ~errors.is_inconsistent
+        return is_small & self._is_trusted(errors, step) & (not self.is_default)
 
     def _is_trusted(self, errors: Errors, step: Answer) -> Array:
         """Whether the correction can be believed. If x has grown, f must have fallen."""
         has_fallen = (4 * errors.reduction <= 1) & (errors.first >= self.system.eps)
         has_fallen &= step.is_regular | (errors.rounding <= _HIDDEN)
-        is_trusted = (has_fallen | ~errors.has_grown) & ~errors.is_hidden
-        return is_trusted & step.is_solved & self._has_tolerance
+        return (has_fallen | ~errors.has_grown) & ~errors.is_hidden & step.is_solved
 
     def is_false_zero(self, errors: Errors, last_norm: Array, norm: Array) -> Array:
         """Whether a step reaches f = 0 by underflow, or by cancellation far out."""
@@ -291,7 +296,7 @@ class Acceptance:
         is_small = (errors.coarse_error <= self.rtol) & (
             errors.worst <= 8 * errors.error
         )
-        return is_small & self._is_trusted(errors, step)
+        return is_small & self._is_trusted(errors, step) & self._has_tolerance
 
     def confirms(
         self,

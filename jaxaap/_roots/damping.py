@@ -35,7 +35,7 @@ class Line(NamedTuple):
     may_rise: Array
     """Whether any finite residual will do."""
     enough: Array
-    """A weighted residual that will always do."""
+    """A weighted residual that need not fall."""
     may_clip: Array | bool
     """Whether the projection may move a point."""
 
@@ -72,8 +72,8 @@ def line_search(
         backward = vectors.mean_of(norm, scaled)
         reduction = vectors.ratio(backward, line.backward)
         along = vectors.dot(unit, scaled) / sum(u.size for u in unit)
-        helps = (reduction < 1 - 1e-4 * length) & (along >= -_OVERSHOOT * line.backward)
-        helps |= line.may_rise | (backward <= line.enough)
+        helps = (reduction < 1 - 1e-4 * length) | (backward <= line.enough)
+        helps = line.may_rise | (helps & (along >= -_OVERSHOOT * line.backward))
         helps = where(stretched > 0, stretched < 1, helps)
         reduction = where(stretched > 0, stretched, reduction)
         helps &= jnp.isfinite(backward + size) & ~system.is_worse(point.x, start.x)

@@ -17,7 +17,7 @@ from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 from jaxaap._roots.bracket import as_bracket
 from jaxaap._roots.relaxation import as_fixed_point
-from jaxaap._roots.search import judged, search, search_between
+from jaxaap._roots.search import search, search_between
 from jaxaap._solve.request import Request, Task, make_request
 from jaxaap._solve.status import Solution, explain_bracket, explain_root, report_failure
 from jaxaap._solve.stopping import budget_for
@@ -151,7 +151,7 @@ def _find_root(
     search_in = partial(search, opens_with_method=opens, has_one_eval=has_one_eval)
     if bracket is not None:
         search_in = partial(search_between, bracket=bracket)
-    solution = task.found_by(lambda task: judged(task, search_in(task)))
+    solution = task.found_by(search_in)
     if solves_for_roots(request.get_adjoint()):
         return task.deliver(solution, is_root=True)
     return as_fixed_point(task).deliver(solution)

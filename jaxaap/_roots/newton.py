@@ -23,7 +23,7 @@ from jaxaap._roots.damping import Line, Move, line_search
 from jaxaap._roots.system import Evaluation
 from jaxaap._roots.verdict import Findings, Tally, Verdict, decide
 from jaxaap._solve.progress import show_figures
-from jaxaap._solve.status import RUNNING, Solution, Status, status_of
+from jaxaap._solve.status import RUNNING, Found, Solution, Status, status_of
 
 _RIDGE = 1e-3
 # No unknown moves by more than this many times its size, but in a first, damped trial
@@ -45,7 +45,7 @@ class Newton:
     corrector: Corrector
     max_evals: Array
 
-    def run(self, point: Evaluation, num_evals: Array, num_steps: Array) -> Solution:
+    def run(self, point: Evaluation, num_evals: Array, num_steps: Array) -> Found:
         """Go on from `point`. The solution's value is a vector."""
         state = self._first_state(point, num_evals, num_steps)
         fit = lambda state: (varying_like(self._shown(state), point.x), ())
@@ -57,17 +57,19 @@ class Newton:
             lambda carry: fit(self._turn(carry[0])),
             fit(state),
         )
-        return self._solution(state)
+        return self._found(state)
 
-    def test_start(self) -> Solution:
+    def test_start(self) -> Found:
         state = self._first_state(self.acceptance.start, jnp.int32(1), jnp.int32(0))
-        return self._solution(self._shown(state))
+        return self._found(self._shown(state))
 
-    def _solution(self, state: _State) -> Solution:
+    def _found(self, state: _State) -> Found:
         best, tally = state.best, state.tally
         x = self.acceptance.system.packed.outward(best.x)
         counts = tally.num_evals, tally.num_steps
-        return Solution(x, tally.status, tally.best_norm, *counts, best.aux)
+        solution = Solution(x, tally.status, tally.best_norm, *counts, best.aux)
+        is_at_rounding = (tally.status == Status.STALLED.value) & tally.best_is_rounding
+        return Found(solution, solution.success | is_at_rounding, jnp.array(True))
 
     def _first_state(
         self, point: Evaluation, num_evals: Array, num_steps: Array

@@ -17,12 +17,12 @@ from jaxaap._jax.stragglers import for_stragglers, where_due
 from jaxaap._linalg import vectors
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
-from jaxaap._solve.status import RUNNING, Solution, Status
+from jaxaap._solve.status import RUNNING, Found, Solution, Status
 
 _TURNS = 12
 
 # Goes on from a point, after so many evaluations and steps.
-Search = Callable[[Evaluation, Array, Array], Solution]
+Search = Callable[[Evaluation, Array, Array], Found]
 
 
 class _State(NamedTuple):
@@ -34,7 +34,7 @@ class _State(NamedTuple):
 
 def open_with_steps(
     acceptance: Acceptance, search: Search, max_evals: Array
-) -> Solution:
+) -> Found:
     """Make Newton's steps, each halved until f falls. Leave the rest to `search`."""
     system, start = acceptance.system, acceptance.start
     turn_cost = 1 + system.cost_of(1)
@@ -79,9 +79,10 @@ def open_with_steps(
     num_evals = 1 + num_turns + (num_turns + has_slope) * system.cost_of(1)
     status = jnp.where(step == 0, Status.CONVERGED.value, RUNNING).astype(jnp.int32)
     x, norm = system.packed.outward(point.x), acceptance.residual_norm(point.f)
-    ended = Solution(x, status, norm, num_evals, num_turns, point.aux)
+    ended = Solution(x, status, norm, num_evals, num_turns, point.aux), step == 0
 
-    def finish(given: Any, ended: Solution) -> Solution:
-        return vectors.select(ended.success, ended, search(*given))
+    def finish(given: Any, ended: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        return vectors.select(ended[1], ended, search(*given)[:2])
 
-    return for_stragglers(finish, (point, num_evals, num_turns), ended, step != 0)
+    ended = for_stragglers(finish, (point, num_evals, num_turns), ended, step != 0)
+    return Found(*ended, jnp.array(True))

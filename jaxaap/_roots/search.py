@@ -5,23 +5,20 @@ from jax import Array
 
 from jaxaap._jax.barriers import opaque
 from jaxaap._jax.meshes import varying_like
-from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import vectors
-from jaxaap._linalg.probing import Probed
-from jaxaap._linalg.reductions import euclidean_norm
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.bracket import Bracket
 from jaxaap._roots.corrections import Corrector
 from jaxaap._roots.newton import Newton
 from jaxaap._roots.relaxation import run_method
 from jaxaap._roots.scalar import open_with_steps
-from jaxaap._roots.system import Evaluation, System
+from jaxaap._roots.system import System
 from jaxaap._solve.request import Task
-from jaxaap._solve.status import Found, Solution, Status
-from jaxaap._solve.stopping import as_count, default_rtol
+from jaxaap._solve.status import Found
+from jaxaap._solve.stopping import as_count
 
 
-def search(task: Task, opens_with_method: bool, has_one_eval: bool) -> Solution:
+def search(task: Task, opens_with_method: bool, has_one_eval: bool) -> Found:
     """Solve task.g(x) = 0. The solution's value is a vector."""
     system = System.of(task.g, opaque(task.start), task.domain)
     acceptance = Acceptance.of(task, system)
@@ -37,7 +34,7 @@ def search(task: Task, opens_with_method: bool, has_one_eval: bool) -> Solution:
     return newton.run(acceptance.start, jnp.int32(1), jnp.int32(0))
 
 
-def search_between(task: Task, bracket: tuple[Array, Array]) -> Solution:
+def search_between(task: Task, bracket: tuple[Array, Array]) -> Found:
     if vectors.count(task.start) > 1:
         raise ValueError("A bracket is for one unknown, but f couples a batch of them.")
     (hint,), largest = task.start, float(jnp.finfo(bracket[0].dtype).max) / 4
@@ -46,22 +43,5 @@ def search_between(task: Task, bracket: tuple[Array, Array]) -> Solution:
     system = System.of(task.g, first, task.domain)
     acceptance = Acceptance.of(task, system)
     max_evals = as_count(task.criteria.max_evals)
-    return Bracket(acceptance, high, hint.reshape(()), max_evals).run()
-
-
-def judged(task: Task, solution: Solution) -> Found:
-    """Tell a stall at rounding level, which has a derivative, from one far off."""
-    system = System.of(task.g, solution.value, task.domain)
-
-    def is_rounding() -> Array:
-        at = Evaluation(system.example, *system.f(system.example))
-        sizes = list(map(jnp.abs, at.x))
-        responses = Probed.of(system.slopes(at, sizes), sizes).responses
-        limit = default_rtol(system.eps) * euclidean_norm(responses)
-        return euclidean_norm(at.f) <= limit
-
-    has_stalled = solution.status == Status.STALLED.value
-    is_solved = solution.success
-    if system.is_differentiable:
-        is_solved = where_due(has_stalled, is_rounding, is_solved)
-    return Found(solution, is_solved, jnp.array(True))
+    solution = Bracket(acceptance, high, hint.reshape(()), max_evals).run()
+    return Found(solution, solution.success, jnp.array(True))

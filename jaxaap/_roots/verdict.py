@@ -48,6 +48,8 @@ class Tally(NamedTuple):
     is_second_round: Array
     best_is_far: Array
     """Then a second round would only go farther out, until f rounds to zero."""
+    best_is_rounding: Array
+    """Then even a stall has a derivative."""
     hiding_size: Array
     """That of an attempt which has ended at an inconsistency, and else zero."""
 
@@ -69,6 +71,7 @@ class Tally(NamedTuple):
             rises=jnp.array(True),
             is_second_round=jnp.array(False),
             best_is_far=jnp.array(False),
+            best_is_rounding=jnp.array(False),
             hiding_size=jnp.zeros_like(norm),
         )
 
@@ -165,6 +168,11 @@ def decide(
         has_factored=tally.has_factored | step.is_factored,
         is_second_round=is_second_round,
         best_is_far=best_is_far,
+        best_is_rounding=where(
+            is_best | (tally.norm == tally.best_norm),
+            acceptance.is_at_rounding(errors, step),
+            tally.best_is_rounding,
+        ),
         hiding_size=jnp.fmax(tally.hiding_size, where(restarts, errors.hiding_size, 0)),
     )
     return tally, Verdict(is_best, ends_moved, resumes, restarts & ~resumes)

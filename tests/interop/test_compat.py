@@ -139,6 +139,26 @@ def test_a_run_that_has_not_converged_keeps_its_implicit_derivative(wraps):
     assert (x, slope) == pytest.approx((1.5, 2))
 
 
+@pytest.mark.slow
+@both_map_solvers
+@pytest.mark.parametrize("size", [12, 60])
+def test_a_run_that_ends_at_maxiter_has_jaxopts_gradient(name, size):
+    """The map selects by order, so `solve` would check its point, and move it."""
+    rng = np.random.default_rng(0)
+    matrix, bias = 0.8 * rng.dirichlet(np.ones(size), size), rng.normal(size=size)
+    g = lambda x, bias: jnp.maximum(matrix @ x + bias, 0)
+    options = {"maxiter": 4} | ({"ridge": 1e-5} if "Anderson" in name else {})
+
+    def result(module, **more):
+        solver = getattr(module, name)(g, **options, **more)
+        loss = lambda bias: (solver.run(jnp.zeros(size), bias).params ** 2).sum()
+        return jax.jit(jax.value_and_grad(loss))(bias)
+
+    exact = result(jaxopt, implicit_diff_solve=jaxopt.linear_solve.solve_lu)
+    for ours, theirs in zip(result(compat), exact, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
+
+
 @pytest.mark.parametrize("history_size", [1, 3])
 def test_the_wrapper_takes_our_plain_iteration_with_aux(history_size):
     g = lambda x: (layer(x, BIAS), x.sum())

@@ -134,3 +134,14 @@ def test_misuse_is_named():
         find_root(jnp.sin, 1.0, method=Picard(), bracket=(0, 1))
     with pytest.raises(RuntimeError, match="same sign at both ends"):
         find_root(jnp.cos, 0.5, bracket=(0, 1), throw=True)
+
+
+def test_a_failure_has_no_derivative():
+    def root(at, power, high):
+        f = lambda x: jnp.sign(x - at) * abs(x * x - at**2) ** power + x - at
+        return find_root(f, 0.1, bracket=(0.0, high)).value
+
+    # A root, one outside the bracket, a pole and a jump.
+    powers, highs = np.array([1.0, 1, -1, 0]), np.array([1, 0.2, 1, 1])
+    slopes = jax.vmap(jax.grad(root), (None, 0, 0))(0.3, powers, highs)
+    assert np.isnan(slopes).tolist() == [False, True, True, True]

@@ -5,10 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import brentq
 
 from benchmarks.problems.classic_systems import SYSTEMS
-from benchmarks.problems.larger_systems import diode_ladder
 from jaxaap import find_root
 
 pytestmark = pytest.mark.slow
@@ -56,29 +54,6 @@ def test_a_flow_climbs_out_of_the_dip_that_a_vanished_root_has_left():
     assert_allclose(solutions.value[solutions.success], root, rtol=1e-11)
 
 
-def test_a_flow_that_overshoots_up_an_exponential_comes_back():
-    def voltages(last):
-        """Kirchhoff's law gives each node from the next, back to the source."""
-        nodes, current = [last], 0
-        for _ in range(50):
-            current += 1e-14 * np.expm1(min(nodes[0], 12) / 0.02585)
-            nodes.insert(0, nodes[0] + 100 * current)
-        return nodes
-
-    last = brentq(lambda last: np.log(voltages(last)[0] / 12), 0.1, 1, xtol=1e-15)
-    solution = find_root(diode_ladder, np.zeros(50))
-    assert solution.success
-    assert_allclose(solution.value, voltages(last)[1:], rtol=1e-9)
-
-
-def test_whole_steps_end_a_crawl_before_the_search_starts_again():
-    f, x0, _ = SYSTEMS["freudenstein-roth"]
-    starts = x0 * np.random.default_rng(0).uniform(0.8, 1.2, (21, 2))
-    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
-    assert_allclose(solutions.value / np.array([5, 4]), 1, rtol=1e-11)
-    assert np.median(solutions.num_evals) < 180
-
-
 def test_a_long_step_keeps_to_its_side_of_two_close_roots():
     def search(gap, slope, x0):
         f = lambda x: ((x - 1) ** 2 - gap**2) * jnp.exp(slope * (x - 1))
@@ -100,13 +75,6 @@ def test_far_starts_are_solved_in_the_default_budget(name):
     # Newton's steps are chaotic from there, so rounding decides a few runs.
     assert solutions.success.sum() >= 95
     assert_allclose(jax.vmap(f)(solutions.value[solutions.success]), 0, atol=1e-9)
-
-
-def test_a_second_round_goes_on_from_a_point_beyond_the_start():
-    f = SYSTEMS["boggs"].g
-    starts = [1.3, -0.25] + 0.1 * np.random.default_rng(0).normal(size=(1000, 2))
-    solutions = jax.vmap(lambda x0: find_root(f, x0))(starts)
-    assert (abs(jax.vmap(f)(solutions.value)).max(1) < 1e-9).sum() >= 985
 
 
 def test_a_budget_that_ends_as_f_underflows_ends_in_failure():

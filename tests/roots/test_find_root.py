@@ -270,6 +270,22 @@ def test_derivatives_in_both_modes_follow_the_implicit_function_theorem():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 3, 200])
+def test_a_failure_has_no_derivative_unless_it_is_a_stall_at_rounding(size):
+    def root(square, budget):
+        # The first equation may have no root, in units that the others would hide.
+        units, squares = np.geomspace(1e-20, 1, size), np.arange(size) + 2.0
+        f = lambda x: units * (x * x - jnp.asarray(squares).at[0].set(square))
+        solution = find_root(f, jnp.ones(size), rtol=0, atol=1e-50, max_evals=budget)
+        return solution.value[0], solution.status
+
+    squares, budgets = np.array([2.0, -2, 2]), np.array([10**5, 10**5, 4])
+    slopes, statuses = jax.vmap(jax.grad(root, has_aux=True))(squares, budgets)
+    assert statuses.tolist() == [Status.STALLED, Status.STALLED, Status.MAX_EVALS]
+    assert_allclose(slopes, [0.5 / np.sqrt(2), np.nan, np.nan])
+
+
+@pytest.mark.slow
 def test_float32_derivatives_keep_conserved_totals():
     @jax.jit
     @jax.grad

@@ -55,8 +55,8 @@ def test_every_budget_is_kept_by_factoring_and_by_gmres(size):
         assert solution.num_evals <= budget
         if solution.success:
             assert solution.residual_norm < 1e-9
-        else:
-            assert budget < needed and solution.status == Status.MAX_EVALS
+        else:  # GMRES holds one evaluation back, for the step.
+            assert budget <= needed and solution.status == Status.MAX_EVALS
 
 
 @pytest.mark.slow
