@@ -99,6 +99,24 @@ def test_every_budget_is_kept():
     assert scalar("newton diverges", 10.0, max_evals=5).status == Status.MAX_EVALS
 
 
+def test_every_budget_is_kept_by_one_unknown_without_options():
+    f = lambda x: jnp.arctan(x - 1)
+    budgets = np.arange(1, 80)
+    solutions = jax.vmap(lambda most: find_root(f, 10.0, max_evals=most))(budgets)
+    assert (solutions.num_evals <= budgets).all()
+    assert solutions.success[-1]
+    assert (solutions.status[~solutions.success] == Status.MAX_EVALS).all()
+    assert_allclose(solutions.value[solutions.success], 1, rtol=1e-10)
+
+
+def test_one_evaluation_tests_the_start():
+    search = lambda x0: find_root(lambda x: x * x - 4, x0, atol=0.5, max_evals=1)
+    solutions = jax.vmap(search)(np.array([2.1, 3, np.nan]))
+    expected = [Status.CONVERGED, Status.MAX_EVALS, Status.NON_FINITE]
+    assert solutions.status.tolist() == expected
+    assert solutions.value[:2].tolist() == [2.1, 3]
+
+
 def test_each_member_of_a_batch_gets_its_own_result():
     squares = jnp.array([4.0, -1.0, 1e6, 1.0, np.nan])
     solution = jax.vmap(lambda a: find_root(lambda x: x * x - a, 1.0))(squares)
@@ -249,6 +267,22 @@ def test_derivatives_in_both_modes_follow_the_implicit_function_theorem():
         assert_allclose(saddle(x, BIAS), 0, atol=1e-10)
         assert_allclose(pushed, expected @ tangent, atol=1e-9)
         assert_allclose(pulled, cotangent @ expected, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 3, 200])
+def test_a_failure_has_no_derivative_unless_it_is_a_stall_at_rounding(size):
+    def root(square, budget):
+        # The first equation may have no root, in units that the others would hide.
+        units, squares = np.geomspace(1e-20, 1, size), np.arange(size) + 2.0
+        f = lambda x: units * (x * x - jnp.asarray(squares).at[0].set(square))
+        solution = find_root(f, jnp.ones(size), rtol=0, atol=1e-50, max_evals=budget)
+        return solution.value[0], solution.status
+
+    squares, budgets = np.array([2.0, -2, 2]), np.array([10**5, 10**5, 4])
+    slopes, statuses = jax.vmap(jax.grad(root, has_aux=True))(squares, budgets)
+    assert statuses.tolist() == [Status.STALLED, Status.STALLED, Status.MAX_EVALS]
+    assert_allclose(slopes, [0.5 / np.sqrt(2), np.nan, np.nan])
 
 
 @pytest.mark.slow
