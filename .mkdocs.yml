@@ -56,6 +56,7 @@ nav:
       - benchmarks.md
       - benchmark-tables.md
       - architecture.md
+      - changelog.md
 
 markdown_extensions:
   - admonition
