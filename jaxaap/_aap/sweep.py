@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxaap._jax.barriers import stored
 from jaxaap._jax.batching import batch_max, is_batched
 from jaxaap._jax.closures import repeat
-from jaxaap._jax.scalars import together, where
+from jaxaap._jax.scalars import where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 
@@ -60,7 +60,7 @@ def measure(
     else:
         guesses = (near.residual_norm, near.size + near.residual_norm)
         norm, size = vectors.norms((residual, finite), guesses)
-    norm, size = together((where(jnp.isfinite(size), norm, jnp.nan), size))
+    norm, size = stored((where(jnp.isfinite(size), norm, jnp.nan), size))
     return Point(x, gx, norm, size, error)
 
 

@@ -42,17 +42,6 @@ def settled(decision: Tree) -> Tree:
     return unpack(packed)
 
 
-@jax.custom_jvp
-def together(scalars: Any) -> Any:
-    """Like `settled`, for numbers that have derivatives."""
-    return settled(scalars)
-
-
-@together.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return together(*primals), tangents[0]
-
-
 def pays_to_pack(state: list[Array]) -> bool:
     """Tiny states come in huge batches, where the copies of packing would dominate."""
     size = sum(leaf.size for leaf in state)

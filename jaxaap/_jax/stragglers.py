@@ -33,6 +33,8 @@ def for_stragglers(
     If no member needs it, it is not run, and its memory is never touched. Under `vmap`
     those that do are gathered in groups, so that time and memory follow their number.
     """
+    # The constants may vary over devices that nevertheless share the state.
+    state = varying_like(state, (inputs, state, is_needed))
     pure, constants = hoist_closure(lambda pair: function(*pair), (inputs, state))
     run = lambda given, state: pure(given[0], (given[1], state))
     given = (constants, inputs)
@@ -40,8 +42,7 @@ def for_stragglers(
     if jaxpr.effects:  # See `if_any`, whose loop would only add weight here.
         return run(given, state)
     if not _may_have_own_rule(jaxpr, (given, state)) or typed_mesh((given, state)):
-        # The constants may vary over devices that nevertheless share the state.
-        return if_any(partial(run, given), varying_like(state, inputs), is_needed)
+        return if_any(partial(run, given), state, is_needed)
 
     @jax.custom_batching.custom_vmap
     def selectively(given: Any, state: State, is_needed: Array) -> State:

@@ -16,9 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxaap._jax.barriers import stored
 from jaxaap._jax.meshes import may_be_sharded
 from jaxaap._jax.reductions import stored_if_long, sums
-from jaxaap._jax.scalars import together, where
+from jaxaap._jax.scalars import where
 
 Vector = list[Array]
 Stack = list[Array]
@@ -204,7 +205,7 @@ def norm(a: Vector, guess: Array | None = None) -> Array:
     """
     if guess is None:
         guess = reduce(jnp.maximum, (jnp.abs(u).max() for u in a))
-    return together(norms([a], [guess]))[0]
+    return stored(norms([a], [guess]))[0]
 
 
 def mean_of(norm: Array, like: Vector) -> Array:
@@ -221,6 +222,6 @@ def magnified(a: Vector, unit: Array) -> Vector:
 
 def norms(vectors: Sequence[Vector], guesses: Sequence[Array]) -> list[Array]:
     """Return each vector's `norm`, with its guess."""
-    units = together(list(map(normaliser, guesses)))
+    units = stored(list(map(normaliser, guesses)))
     roots = map(safe_sqrt, dots([(a, a) for a in map(magnified, vectors, units)]))
     return [root / unit for root, unit in zip(roots, units, strict=True)]

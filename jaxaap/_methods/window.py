@@ -11,12 +11,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxaap._jax.barriers import stored
+from jaxaap._jax.meshes import may_be_sharded
 from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.elimination import solve_definite
 from jaxaap._linalg.vectors import Stack, Vector
 
 # The rounding in a Gram matrix of unit columns, in units of eps.
 RIDGE = 8
+# Up to so many rows over all leaves, a product for each is quicker than one of matrices.
+_FEW_ROWS = 24
 
 
 class Window(NamedTuple):
@@ -43,12 +46,18 @@ class Window(NamedTuple):
 
     def products(self, f: Vector, weights: Vector | None = None) -> tuple[Array, Array]:
         """Return Y'Y and Y'f, with every entry of both factors times its weight."""
-        rows, f = self.residuals, vectors.stack([f])
+        rows = self.residuals
         if weights is not None:
-            weights = vectors.stack([weights])
-            rows, f = (vectors.times(weights, u) for u in (rows, f))
+            rows = vectors.times(vectors.stack([weights]), rows)
+            f = vectors.times(weights, f)
         rows, f = stored((rows, f))
-        return vectors.inner_products(rows, rows), vectors.inner_products(rows, f)[:, 0]
+        depth = len(self.units)
+        if depth * len(rows) > _FEW_ROWS or may_be_sharded(rows):
+            overlaps = vectors.inner_products(rows, vectors.stack([f]))[:, 0]
+            return vectors.inner_products(rows, rows), overlaps
+        targets = [*(vectors.take(rows, i) for i in range(depth)), f]
+        *gram, overlaps = vectors.projections(rows, list(map(vectors.flat, targets)))
+        return vectors.stack(gram), overlaps
 
     def resolved(self, gram: Array, noise: ArrayLike) -> Array:
         """Tell which pairs have a difference of residuals that is above `noise`."""

@@ -32,9 +32,7 @@ class _State(NamedTuple):
     num_turns: Array
 
 
-def open_with_steps(
-    acceptance: Acceptance, search: Search, max_evals: Array
-) -> Found:
+def open_with_steps(acceptance: Acceptance, search: Search, max_evals: Array) -> Found:
     """Make Newton's steps, each halved until f falls. Leave the rest to `search`."""
     system, start = acceptance.system, acceptance.start
     turn_cost = 1 + system.cost_of(1)

@@ -44,6 +44,16 @@ def open_plainly(
     first, eps = First(zero, zero).or_of(start), judge.eps
     most = jnp.minimum(judge.max_evals, _HORIZONS * horizon)
 
+    unit = vectors.normaliser(start.size + start.residual_norm)
+
+    def measured(x: Vector, gx: Vector) -> Point:
+        """Take the norms in one pass. A square that underflows counts as too large."""
+        scaled = [vectors.scale(v, unit) for v in (vectors.subtract(gx, x), x)]
+        squares, extent = vectors.dots([(v, v) for v in scaled])
+        hidden = jnp.finfo(unit.dtype).tiny * vectors.count(x)
+        squares = where(extent < jnp.inf, squares + hidden, jnp.nan)
+        return Point(x, gx, jnp.sqrt(squares) / unit, jnp.sqrt(extent) / unit)
+
     def limit(point: Point) -> Array:
         if judge.tests_entries:
             return _NEAR * goal(eps) * point.size
@@ -61,7 +71,7 @@ def open_plainly(
         x = stored(vectors.select(moves, g(walk.point.gx)[0], walk.point.x))
         gx, aux = g(x)
         count = where(moves, walk.count + 2, walk.count)
-        return walk._replace(point=measure(x, gx, start), aux=aux, count=count)
+        return walk._replace(point=measured(x, gx), aux=aux, count=count)
 
     def approach(_: Array, before: _Walk) -> _Walk:
         walk = two_steps(before)

@@ -77,9 +77,12 @@ def run_to_tolerance(
 
     def finish(_: None, stage: Stage) -> Stage:
         if not is_linear:
-            return Stages(g, stepper, judge, progress, selects, has_few, reads).run(
-                stage
-            )
+            if horizon:
+                stage = stages.begin(
+                    stage.outcome, stage.x, stage.first, judge.max_evals
+                )
+            runs = Stages(g, stepper, judge, progress, selects, has_few, reads)
+            return runs.run(stage)
         outcome = stage.outcome
         monitor = judge.start(stage.x, outcome.aux, outcome.num_evals, stage.first)
         is_due = outcome.status == RUNNING
@@ -97,9 +100,7 @@ def run_to_tolerance(
             outcome = outcome._replace(
                 x=vectors.select(has_converged, image, outcome.x)
             )
-            stage = Stage(outcome, outcome.x, first, count)
-        else:
-            stage = stages.begin(outcome, image, first, judge.max_evals)
+        stage = Stage(outcome, outcome.x if is_linear else image, first, count)
     else:
         aux = jax.tree.map(jnp.zeros_like, aux)
         outcome = Outcome(x, aux, zero, zero, jnp.int32(RUNNING), count)
@@ -107,7 +108,9 @@ def run_to_tolerance(
     if is_jit_disabled() or not isinstance(stepper, AutoStepper):
         stage = finish(None, stage)
     else:  # A solve that its opening has ended sets up no window.
-        stage = for_stragglers(finish, None, stage, stage.outcome.status == RUNNING)
+        status = stage.outcome.status
+        is_open = (status == RUNNING) | (status == Status.NON_FINITE.value)
+        stage = for_stragglers(finish, None, stage, is_open)
 
     x, aux, residual_norm, _, status, num_evals = stage.outcome
     num_steps = (num_evals - 2 + stepper.evals_per_step) // stepper.evals_per_step

@@ -157,7 +157,7 @@ def test_auto_trusts_no_pair_of_another_revision(halfway):
 def test_a_released_auto_goes_on_with_its_pairs(name, released_auto):
     run, forgetful = released_auto[name], begin(name, released_auto[name]["x"])
     errors = [error_of(advance(name, one, 5)) for one in (run, forgetful)]
-    assert errors[0] < errors[1] / 3
+    assert errors[0] < max(errors[1] / 3, 1e-12)  # The longest runs had converged.
 
 
 def test_auto_takes_back_a_bad_step_of_another_revision(halfway):

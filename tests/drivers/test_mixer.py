@@ -21,7 +21,6 @@ START = np.linspace(0.5, 3, SIZE)
 AAP = METHODS["aap"]
 
 AUTO = jaxaap.Auto()
-# None is the first release's default here.
 MIXERS = {name: method for name, method in METHODS.items() if name != "newton"}
 MIXERS |= {"default": None, "auto": AUTO}
 
@@ -56,8 +55,7 @@ def trace_of(method, g, num_steps, **options):
 
 @methods(*MIXERS)
 def test_points_are_those_of_iterate(method):
-    released = jaxaap.AAP(m=2, window=12, safeguard=True, adaptive=True)
-    trace = trace_of(method or released, layer, num_steps=6)
+    trace = trace_of(method, layer, num_steps=6)
     points, x = run(method, layer, START, len(trace.records))
     assert_allclose(points, trace.records, atol=1e-9)
     assert_allclose(x, trace.value, atol=1e-9)

@@ -63,7 +63,7 @@ HARD = {"slow": SLOW, "swinging": -3 * SLOW, "repelling": 2 + FAST}
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_a_cheap_plan_fors_what_plain_steps_cannot(name):
+def test_a_cheap_plan_solves_what_plain_steps_cannot(name):
     solution = solver("time")(HARD[name], 2000)
     assert solution.success
     assert_allclose(solution.value, 1 / (1 - HARD[name]), rtol=1e-7)
@@ -85,10 +85,11 @@ def test_hard_members_of_a_batch_are_solved_and_leave_the_rest_alone(goal, num_h
     assert (solution.num_evals[::2] == calm.num_evals).all()
 
 
-@pytest.mark.parametrize("rates", [FAST, 1.9 * FAST, SLOW], ids=["fast", "mid", "slow"])
-def test_a_tight_budget_is_not_spent_on_plain_steps(rates):
-    needed = int(solver("evaluations")(rates, 2000).num_evals)
-    assert solver("time")(rates, 2 * needed).success
+@pytest.mark.parametrize("budget", [15, 30, 60])
+def test_a_short_budget_is_not_spent_on_plain_steps(budget):
+    rates = 1.9 * FAST
+    plain = np.linalg.norm(rates ** (budget - 1))
+    assert solver("time")(rates, budget).residual_norm < plain / 10
 
 
 @pytest.mark.parametrize(

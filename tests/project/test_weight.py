@@ -76,4 +76,4 @@ def test_no_option_chooses_another_loop(option):
         program = jax.make_jaxpr(solve)(BIASES[0]).jaxpr
         return count("while", program), count("tanh", program)
 
-    assert loops_and_maps(**option) == loops_and_maps()
+    assert loops_and_maps(rtol=1e-5, **option) == loops_and_maps(rtol=1e-5)

@@ -81,7 +81,8 @@ class AutoStepper:
             point = Point(x, gx, norm, state.last.size)
             # A member of a batch that has left repeats its point, and makes no pair.
             is_new = is_on | ~is_batched(is_on)
-            state, count = self._record(state, point, base + i, is_new), count + is_new
+            state = self._record(state, point, base + i, is_new)
+            count += is_new.astype(count.dtype)
             is_on &= (norm < GROWTH * before) & ~turn.ends_at(point, aux)
             is_on &= (count < control.period) & ((count + 1) * cost <= turn.budget)
             x = vectors.select(is_on, self._plain_step(point, control.relaxation), x)
@@ -99,6 +100,11 @@ class AutoStepper:
         point = measure(own.last.x, own.last.gx, origin=turn.start)
         # The rough norm has overflowed if the residual grew by 1e19 in one step.
         overflows = (own.num_pairs > 0) & (own.last.residual_norm == jnp.inf)
+        if plan.stride > 1:  # A stride hides its residuals, but not their sum.
+            old = state.last.residual_norm + self.domain.space.eps * state.last.size
+            travel = vectors.norm(vectors.change(point.x, x), old)
+            most = GROWTH * old * (count * cost).astype(old.dtype)
+            overflows |= strides & (control.length > 0) & (travel > most)
         last = point._replace(
             residual_norm=where(overflows, jnp.inf, point.residual_norm)
         )
@@ -168,9 +174,8 @@ class AutoStepper:
         push = lambda ring, row: rings.push(ring, slot, vectors.stack([row]))
         units = push([window.units], [where(is_pair, unit, 0)])[0]
         window = Window(*map(push, window[:2], changes), units)
-        return state._replace(
-            window=window, last=point, num_pairs=state.num_pairs + is_pair
-        )
+        num_pairs = state.num_pairs + is_pair.astype(state.num_pairs.dtype)
+        return state._replace(window=window, last=point, num_pairs=num_pairs)
 
     def _plain_step(self, point: Point, length: Array) -> Vector:
         x = _relaxed(point, length)
