@@ -102,7 +102,8 @@ def picard_sweep(
 
 
 def _picard_sweep(g: Callable[[PyTree], tuple], x: PyTree, m: int) -> Sweep:
-    iterates, images, _ = picard_steps(*unrolled_map(g, x), m + 1)
+    bound, start = unrolled_map(g, x)
+    iterates, images, _ = picard_steps(bound, start, m + 1)
     return Sweep(iterates, jax.tree.map(jnp.subtract, images, iterates))
 
 

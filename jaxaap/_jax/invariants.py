@@ -79,7 +79,7 @@ def _worth_keeping(constants: list[Var], eqns: list[JaxprEqn]) -> set[Var]:
         is_sized = all(isinstance(size(u), int) for u in (*inputs, *eqn.outvars))
         if eqn.effects or not is_sized or not all(u in sources for u in inputs):
             continue
-        kind, source = kind_of(eqn), max(map(sources.get, inputs), default=0)
+        kind, source = kind_of(eqn), max((sources[u] for u in inputs), default=0)
         for u in eqn.outvars:
             is_cheap = kind == "free" or (kind == "arithmetic" and size(u) > source)
             sources[u] = source if is_cheap else size(u)

@@ -13,24 +13,19 @@ from jaxaap._linalg.vectors import at
 _FEW = 8
 
 
-def solve_definite(
-    matrix: Array, ridge: Array, rhs: Array, count: Array | None = None
-) -> Array:
+def solve_definite(matrix: Array, ridge: Array, rhs: Array) -> Array:
     """Solve (matrix + diag(ridge)) x = rhs, where the matrix has a diagonal near one.
 
-    A pivot below eps gives a zero. With a `count`, all but the last so many rows of the
-    matrix and of `rhs` are zero.
+    A pivot below eps gives a zero.
     """
-    first = np.int32(0) if count is None else jnp.maximum(len(rhs) - count, 0)
-    solve = lambda _, rhs: _eliminate((matrix, ridge, rhs), first)
+    solve = lambda _, rhs: _eliminate(matrix, ridge, rhs)
     multiply = lambda x: (matrix * x[None]).sum(1) + ridge * x
     return lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
 
 
 @jax.custom_batching.custom_vmap
-def _eliminate(parts: tuple[Array, Array, Array], first: Any) -> Array:
+def _eliminate(matrix: Array, ridge: Array, rhs: Array) -> Array:
     """Run Gauss-Jordan elimination on arrays that have their batch axes last."""
-    matrix, ridge, rhs = parts
     size = len(rhs)
     positions = np.arange(size, dtype=np.int32).reshape(size, *[1] * rhs.ndim)
     matrix += jnp.where(positions == positions.swapaxes(0, 1), ridge[None], 0)
@@ -46,15 +41,14 @@ def _eliminate(parts: tuple[Array, Array, Array], first: Any) -> Array:
             row, column = stored((row, column))
         return jnp.where(positions == j, row, system - column * row)
 
-    return lax.fori_loop(first, jnp.full_like(first, size), clear_column, system)[:, -1]
+    return lax.fori_loop(np.int32(0), jnp.int32(size), clear_column, system)[:, -1]
 
 
 @_eliminate.def_vmap
-def _batch_last(size: int, is_batched: Any, parts: Any, first: Array) -> Any:
+def _batch_last(size: int, is_batched: Any, *parts: Array) -> Any:
     # Rows are too short for vector instructions, but the batch is not.
     parts = tuple(
         jnp.moveaxis(u if has_axis else lax.broadcast(u, [size]), 0, -1)
-        for u, has_axis in zip(parts, is_batched[0], strict=True)
+        for u, has_axis in zip(parts, is_batched, strict=True)
     )
-    first = jnp.zeros((), first.dtype) if is_batched[1] else first
-    return jnp.moveaxis(_eliminate(parts, first), -1, 0), True
+    return jnp.moveaxis(_eliminate(*parts), -1, 0), True

@@ -63,7 +63,7 @@ def solve_dense(
         is_near = size <= float(jnp.finfo(size.dtype).eps) ** 0.5
         ridge = jnp.where(is_near, 0, ridge * jnp.minimum(size, 1))
 
-    def by_least_squares() -> tuple[Array, ...]:
+    def by_least_squares() -> tuple[Array, Array, Array]:
         a, b = scaled()
         p, unreached = _least_squares(a, b, ridge)
         terms = abs(a * (1 if point is None else point / sizes)).sum(1)
@@ -71,7 +71,7 @@ def solve_dense(
         size, scale = vectors.dots([([weights], [abs(u)]) for u in (unreached, terms)])
         return p, unreached, vectors.ratio(size, scale)
 
-    def with_rank_test() -> tuple[Array, ...]:
+    def with_rank_test() -> tuple[Array, Array, Array, Array]:
         p, is_regular = _by_lu(*scaled())
         is_regular &= ridge == 0
         return is_regular, *where_due(~is_regular, by_least_squares, (p, *consistent))

@@ -126,7 +126,7 @@ class AAP(Textbook):
         unit = vectors.normaliser(first.residual_norm)
         pairs = list(pairwise([*points, context.previous]))
         residuals, images = (
-            vectors.stack([scaled_difference(*map(part, u), unit) for u in pairs])
+            vectors.stack([scaled_difference(part(u), part(v), unit) for u, v in pairs])
             for part in (attrgetter("residual"), attrgetter("gx"))
         )
         ages = rings.ages(len(memory.scales), now)

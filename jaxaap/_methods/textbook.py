@@ -248,8 +248,8 @@ def _rough_norms(x: Vector, gx: Vector, previous: Point) -> Point:
     norms = previous.residual_norm, previous.size
 
     def look(norms: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = [largest_entry(finite(v)) for v in (vectors.change(gx, x), x)]
-        return vectors.select(is_first, tuple(own), norms)
+        own = largest_entry(finite(vectors.change(gx, x))), largest_entry(finite(x))
+        return vectors.select(is_first, own, norms)
 
     return Point(x, gx, *if_any(look, norms, is_first))
 

@@ -18,7 +18,7 @@ from jaxaap._linalg.vectors import Stack, Vector
 
 # The rounding in a Gram matrix of unit columns, in units of eps.
 RIDGE = 8
-# Up to so many rows over all leaves, a product for each is quicker than one of matrices.
+# Up to so many rows over all leaves, a product each is quicker than one of matrices.
 _FEW_ROWS = 24
 
 

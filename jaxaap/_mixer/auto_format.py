@@ -117,7 +117,7 @@ def _earlier_mark(revision: int, depth: int) -> int:
     prefix, fields, _ = _EARLIER[revision]
     pairs = (field.split(":") for field in fields.split())
     shapes = {"scales": (depth,), "cosines": (depth, depth), "overlaps": (depth,)}
-    layout = [(prefix + name, kind, ()) for name, kind in pairs]
+    layout: list[tuple] = [(prefix + name, kind, ()) for name, kind in pairs]
     layout += [(f"secants{name}", "f", shape) for name, shape in shapes.items()]
     return _checksum(revision, layout)
 

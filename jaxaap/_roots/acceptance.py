@@ -37,7 +37,7 @@ _VANISHING = 4
 _FALL = 0.01
 # A residual below this many eps of its response is rounding.
 _ROUNDING = 2
-# So is an unreached one below this many eps of its terms, or this multiple of the noise.
+# So is an unreached one below so many eps of its terms, or this multiple of the noise.
 _INCONSISTENCY, _NOISE = 0.5, 16
 # Rounding above this fraction of a residual hides whether that has been removed.
 _HIDDEN = 1 / 16
@@ -244,7 +244,7 @@ class Acceptance:
         return is_small & self._is_trusted(errors, step) & (not self.is_default)
 
     def _is_trusted(self, errors: Errors, step: Answer) -> Array:
-        """Whether the correction can be believed. If x has grown, f must have fallen."""
+        """Whether to believe the correction. If x has grown, f must have fallen."""
         has_fallen = (4 * errors.reduction <= 1) & (errors.first >= self.system.eps)
         has_fallen &= step.is_regular | (errors.rounding <= _HIDDEN)
         return (has_fallen | ~errors.has_grown) & ~errors.is_hidden & step.is_solved

@@ -29,7 +29,7 @@ _HORIZONS = 3
 class _Walk(NamedTuple):
     point: Point
     aux: Any
-    count: Array
+    num_evals: Array
     goes_on: Array
     passes: Array
 
@@ -70,8 +70,8 @@ def open_plainly(
         moves = walk.goes_on | ~is_batched(walk.goes_on)
         x = stored(vectors.select(moves, g(walk.point.gx)[0], walk.point.x))
         gx, aux = g(x)
-        count = where(moves, walk.count + 2, walk.count)
-        return walk._replace(point=measured(x, gx), aux=aux, count=count)
+        count = where(moves, walk.num_evals + 2, walk.num_evals)
+        return walk._replace(point=measured(x, gx), aux=aux, num_evals=count)
 
     def approach(_: Array, before: _Walk) -> _Walk:
         walk = two_steps(before)
@@ -80,13 +80,15 @@ def open_plainly(
         # A short budget is kept for mixing, unless the end is near.
         near = lax.integer_pow(rate, horizon // 10)
         fall = where(
-            judge.max_evals - walk.count < horizon, near, lax.integer_pow(near, 5)
+            judge.max_evals - walk.num_evals < horizon, near, lax.integer_pow(near, 5)
         )
         target = (
             default_rtol(eps) * walk.point.size if judge.stop else limit(walk.point)
         )
         goes_on = before.goes_on & ~is_done & (norm * fall <= target) & (rate < 1)
-        return walk._replace(goes_on=goes_on & (walk.count + 2 <= most), passes=is_done)
+        return walk._replace(
+            goes_on=goes_on & (walk.num_evals + 2 <= most), passes=is_done
+        )
 
     is_done = passes(start, aux)
     goes_on = ~is_done & jnp.isfinite(start.residual_norm) & (most > 2)
@@ -97,16 +99,16 @@ def open_plainly(
         walk, entries = carry
         is_small = walk.point.residual_norm <= default_rtol(eps) * walk.point.size
         entries, finding = examine(
-            entries, walk.point, is_small, first[0], walk.count, eps
+            entries, walk.point, is_small, first[0], walk.num_evals, eps
         )
         is_done = where(walk.goes_on, finding.is_accurate, walk.passes)
-        goes_on = walk.goes_on & is_small & ~is_done & (walk.count + 2 <= end)
+        goes_on = walk.goes_on & is_small & ~is_done & (walk.num_evals + 2 <= end)
         walk = walk._replace(goes_on=goes_on, passes=is_done)
         return if_any(two_steps, walk, goes_on), entries
 
     if judge.tests_entries:
         end, entries = (
-            jnp.minimum(judge.max_evals - 1, walk.count + horizon),
+            jnp.minimum(judge.max_evals - 1, walk.num_evals + horizon),
             Entries.start(x0),
         )
         peaks = [
@@ -119,9 +121,11 @@ def open_plainly(
     has_helped = walk.passes | (walk.point.residual_norm < start.residual_norm)
     point, aux = vectors.select(has_helped, (walk.point, walk.aux), (start, aux))
     status = status_of(
-        (walk.count >= judge.max_evals, Status.MAX_EVALS),
+        (walk.num_evals >= judge.max_evals, Status.MAX_EVALS),
         (~jnp.isfinite(start.residual_norm), Status.NON_FINITE),
         (walk.passes, Status.CONVERGED),
     )
-    outcome = Outcome(point.x, aux, point.residual_norm, point.size, status, walk.count)
+    outcome = Outcome(
+        point.x, aux, point.residual_norm, point.size, status, walk.num_evals
+    )
     return outcome, point.gx, first

@@ -174,8 +174,8 @@ class Stages:
             cases.append(
                 (is_answer & is_one_way, back, own._replace(tolerances=tolerances))
             )
-        for holds, *case in cases:
-            new, check = vectors.select(holds, tuple(case), (new, check))
+        for holds, following, kept in cases:
+            new, check = vectors.select(holds, (following, kept), (new, check))
         return new, check
 
     def _sweeps_or_check(

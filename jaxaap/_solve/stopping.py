@@ -119,9 +119,10 @@ class Judge:
         cls, criteria: Criteria, dtype: Any, eps: float, stop: Any, least_wait: int
     ) -> "Judge":
         rtol = default_rtol(eps) if criteria.rtol is None else criteria.rtol
-        cast = lambda value: None if value is None else jnp.asarray(value, dtype)
+        cast = lambda value: jnp.asarray(value, dtype)
         criteria = criteria._replace(cap=cast(criteria.cap), noise=cast(criteria.noise))
-        limits = cast(rtol), cast(criteria.atol), as_count(criteria.max_evals)
+        atol = None if criteria.atol is None else cast(criteria.atol)
+        limits = cast(rtol), atol, as_count(criteria.max_evals)
         return cls(*limits, criteria, eps, stop, max(least_wait, _PATIENCE))
 
     @property
@@ -183,7 +184,8 @@ class Judge:
         )
 
         entries, metric = monitor.entries, Metric.euclidean(point)
-        suffices, may_stall, tolerance = False, True, monitor.tolerance
+        suffices, may_stall = jnp.array(False), jnp.array(True)
+        tolerance = monitor.tolerance
         if entries is not None:
             entries, finding = examine(entries, point, passes, first[0], count, eps)
             may_stall = entries.least == jnp.inf

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxaap._jax.scalars import where
 from jaxaap._linalg.vectors import power_of_two, ratio, select
@@ -56,10 +57,10 @@ class Control(NamedTuple):
     may_stride: Array
 
     @classmethod
-    def start(cls, dtype: jnp.dtype, phase: Array) -> "Control":
+    def start(cls, dtype: jnp.dtype, phase: ArrayLike) -> "Control":
         numbers = (jnp.asarray(u, dtype) for u in (FIRST_RADIUS, 1, 0, 0, 0, 0, 0))
         counts = (jnp.asarray(u, jnp.int32) for u in (0, phase, 1))
-        return cls(*numbers, *counts, jnp.array(False))
+        return cls._make([*numbers, *counts, jnp.array(False)])
 
 
 class Norms(NamedTuple):
@@ -188,8 +189,8 @@ def choose(
     share = where(mixes, power_of_two(jnp.minimum(ratio(c.radius, mix.length), 1)), 0)
     is_promising = (share == 1) & (mix.reduction < _PROMISING) & (n.new < n.old)
     length = where(mixes, share * mix.length, where(goes_forward, steps, 0))
-    period = where(is_promising & (period == 2), 1, jnp.int32(period))
-    return c._replace(length=length, period=period), share, steps * c.relaxation
+    most = where(is_promising & (period == 2), 1, jnp.int32(period))
+    return c._replace(length=length, period=most), share, steps * c.relaxation
 
 
 def is_stuck(c: Control) -> Array:

@@ -173,7 +173,8 @@ class AutoStepper:
         )
         push = lambda ring, row: rings.push(ring, slot, vectors.stack([row]))
         units = push([window.units], [where(is_pair, unit, 0)])[0]
-        window = Window(*map(push, window[:2], changes), units)
+        residuals, images = map(push, window[:2], changes)
+        window = Window(residuals, images, units)
         num_pairs = state.num_pairs + is_pair.astype(state.num_pairs.dtype)
         return state._replace(window=window, last=point, num_pairs=num_pairs)
 
@@ -285,4 +286,4 @@ def _norms(
         new * new - 2 * (sums * jnp.where(in_sweep, overlaps, 0)[None]).sum(1) + changes
     )
     roots = jnp.sqrt(jnp.maximum(jnp.concatenate([earlier, changes]), 0))
-    return Norms(new, *jnp.unstack(stored(roots)), rules.ROUNDING * rounding)
+    return Norms._make([new, *jnp.unstack(stored(roots)), rules.ROUNDING * rounding])

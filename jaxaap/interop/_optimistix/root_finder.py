@@ -222,11 +222,9 @@ def _may_hold_residual(aux: Any, residual: Any) -> bool:
     It takes both to be those of the y that a step was given, and returns the best such
     y. So they must be, and the root must be given to one more step.
     """
-    shapes = partial(jax.tree.map, jnp.shape)
+    layout = lambda u: (jax.tree.structure(u), list(map(jnp.shape, jax.tree.leaves(u))))
     is_pair = isinstance(aux, tuple) and len(aux) == 2
-    if not is_pair or jax.tree.structure(aux[0]) != jax.tree.structure(residual):
-        return False
-    return shapes(aux[0]) == shapes(residual)
+    return is_pair and layout(aux[0]) == layout(residual)
 
 
 def _clip(options: dict[str, Any], y: Any) -> Any:
