@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxaap._jax.barriers import stored
+from jaxaap._jax.batching import batch_max
 from jaxaap._jax.meshes import may_be_sharded
 from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.elimination import solve_definite
@@ -43,6 +44,33 @@ class Window(NamedTuple):
 
     def forget(self, condition: Array) -> "Window":
         return self._replace(units=jnp.where(condition, 0, self.units))
+
+    def with_long_pair(self, count: Array, period: int, is_due: Array) -> "Window":
+        """Where it is due, add the pairs that a sweep will drop to the oldest it keeps.
+
+        Near rounding, one step of a slow map makes a pair that is mostly noise. The sum
+        of many still shows the slowest mode.
+        """
+
+        def merge(_: Array, window: Window) -> Window:
+            ages, units = window.ages(count + period), window.units
+            is_part = (ages == len(units) - 1) | (is_due & (ages < period))
+            units = jnp.where(is_part & (units > 0), units, jnp.inf)
+            unit = jnp.where(units.min() < jnp.inf, units.min(), 0)
+            rows = (vectors.combine(unit / units, ring) for ring in window[:2])
+            return window.written(count + period, *rows, unit)
+
+        if len(self.units) <= period:
+            return self
+        trips = batch_max(is_due).astype(jnp.int32)
+        return lax.fori_loop(jnp.int32(0), trips, merge, self)
+
+    def written(
+        self, count: Array, residual: Vector, image: Vector, unit: Array
+    ) -> "Window":
+        push = lambda ring, row: rings.push(ring, count, vectors.stack([row]))
+        (units,) = push([self.units], [unit])
+        return Window(push(self.residuals, residual), push(self.images, image), units)
 
     def products(self, f: Vector, weights: Vector | None = None) -> tuple[Array, Array]:
         """Return Y'Y and Y'f, with every entry of both factors times its weight."""

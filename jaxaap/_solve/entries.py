@@ -44,6 +44,8 @@ class Entries(NamedTuple):
     marked_at: Array
     least: Array
     """The error at the mark. It is infinite until the norm is small."""
+    norm: Array
+    """The residual norm there, which the mix may lower while the error rises."""
     is_weighted: Array
     """Whether the small entries are to steer the mix."""
     reduction: Array
@@ -53,8 +55,8 @@ class Entries(NamedTuple):
     def start(cls, x: Vector) -> "Entries":
         number = lambda value: jnp.asarray(value, x[0].dtype)
         drifts = [jnp.zeros_like(u, bool) for u in x]
-        scalars = jnp.int32(0), number(jnp.inf), jnp.array(False), number(0)
-        return cls(_magnitudes(x), x, drifts, *scalars)
+        at_mark = jnp.int32(0), number(jnp.inf), number(0)
+        return cls(_magnitudes(x), x, drifts, *at_mark, jnp.array(False), number(0))
 
 
 class Finding(NamedTuple):
@@ -108,7 +110,8 @@ def examine(
     )
     mean = vectors.mean_of(jnp.sqrt(squares), x)
     error = jnp.maximum(mean, largest_entry(relative) / _WORST)
-    is_moving, least = moving > 0, entries.least
+    level, least = jnp.maximum(norm, 2 * eps * point.size), entries.least
+    is_moving = (moving > 0) | (level < _FALL * entries.norm)
 
     has_fallen = error < _FALL * least
     wait = jnp.maximum(_SHORT_WAIT, count >> 2)
@@ -136,6 +139,7 @@ def examine(
         [u | marks for u in drifts],
         where(marks, count, entries.marked_at),
         least,
+        where(marks, level, entries.norm),
         is_weighted,
         where(is_small, vectors.ratio(goal(eps), error), 0),
     )

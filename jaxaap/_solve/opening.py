@@ -71,7 +71,9 @@ def open_plainly(
         x = stored(vectors.select(moves, g(walk.point.gx)[0], walk.point.x))
         gx, aux = g(x)
         count = where(moves, walk.num_evals + 2, walk.num_evals)
-        return walk._replace(point=measured(x, gx), aux=aux, num_evals=count)
+        point = measured(x, gx)
+        norms = vectors.select(moves, point[2:4], walk.point[2:4])
+        return walk._replace(point=Point(x, gx, *norms), aux=aux, num_evals=count)
 
     def approach(_: Array, before: _Walk) -> _Walk:
         walk = two_steps(before)

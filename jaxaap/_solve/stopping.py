@@ -112,7 +112,7 @@ class Judge:
     least_wait: int
     """The evaluations that a few tests stand for."""
     vanishing: Array | float = 0.0
-    """With no tolerance, so does a point whose entries are all below this."""
+    """With no tolerance, so does a point that is below this, with its residual."""
 
     @classmethod
     def of(
@@ -191,7 +191,8 @@ class Judge:
             may_stall = entries.least == jnp.inf
             is_better = where(may_stall, is_better, finding.is_best)
             is_void = (norm <= criteria.noise) & passes
-            passes = finding.is_accurate | is_void | (finding.largest < self.vanishing)
+            extent = jnp.maximum(finding.largest, vectors.mean_of(norm, point.x))
+            passes = finding.is_accurate | is_void | (extent < self.vanishing)
             suffices, metric = finding.suffices, finding.metric
             tolerance = norm * entries.reduction
         if self.stop is not None:

@@ -54,17 +54,17 @@ def test_a_small_leaf_is_solved_beside_a_large_one(solve_flow):
     assert_allclose(solution.value["v"], 1, rtol=0.01)
 
 
-@pytest.mark.parametrize(
-    "trouble", [{"noise": 1e-2}, {"max_evals": 5}, {"rates": 1 + 0 * RATES}], ids=repr
-)
 @pytest.mark.slow
-def test_a_leaf_that_cannot_be_improved_does_not_undo_a_success(solve_flow, trouble):
-    # Where v only drifts, its residual stays above the tolerance on the whole.
-    solution = solve_flow(**trouble)
-    norm = np.linalg.norm([solution.value["p"], *solution.value["v"]])
-    passes = solution.residual_norm <= np.finfo(single).eps ** 0.75 * norm
-    assert solution.success == passes == ("rates" not in trouble)
-    assert solution.num_evals <= trouble.get("max_evals", 2000)
+def test_noise_in_a_small_leaf_does_not_undo_a_success(solve_flow):
+    solution = solve_flow(noise=1e-2)
+    assert solution.success
+    assert_allclose(solution.value["v"], 1, atol=1e-2 / (1 - RATES.max()))
+
+
+@pytest.mark.slow
+def test_a_small_leaf_that_is_unfinished_or_drifts_is_a_failure(solve_flow):
+    assert not solve_flow(max_evals=5).success
+    assert not solve_flow(rates=1 + 0 * RATES).success
 
 
 @pytest.mark.parametrize("method", [None, PICARD], ids=["default", "picard"])

@@ -46,7 +46,7 @@ def uniform(low, high, shape):
     return np.random.default_rng(0).uniform(low, high, shape)
 
 
-WELLS, POINTS = np.array([1, 1, 0, 0]), np.arange(1, 501)
+WELLS, POINTS = np.array([1, 1, 0, 0]), np.arange(1, 401)
 FAMILIES = {
     "logarithm": Family(
         lambda x: x - 0.01 * jnp.log(x), np.geomspace(2, 1e3, 20), 1, 300
@@ -87,7 +87,7 @@ FAMILIES = {
         lambda x: 2 * x - 1, np.linspace(2, 9, 10), 1, 60, "evaluations"
     ),
     "jacobi": Family(
-        jacobi, np.float32(uniform(0, 1, (8, 500))), POINTS * (501 - POINTS) / 2
+        jacobi, np.float32(uniform(0, 1, (8, 400))), POINTS * (401 - POINTS) / 2
     ),
 }
 

@@ -59,7 +59,7 @@ def plan_for(x: Vector, goal: str, work: Counter[str]) -> Plan:
     elif overhead < 0.6:
         plan = Plan(6)
     else:
-        plan = Plan(6, 3, 3, 20) if overhead < 2 else Plan(5, 3, 5, 40)
+        plan = Plan(6, 3, 3, 20) if overhead < 2 else Plan(6, 3, 5, 40)
     return plan._replace(
         depth=int(min(plan.depth, max(2 * unknowns, plan.period))),
         horizon=plan.horizon * (len(x) < _MANY_LEAVES),

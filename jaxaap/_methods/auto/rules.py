@@ -20,8 +20,8 @@ from jaxaap._methods.safeguard import GROWTH
 # The phases follow each other in this order, until `ONLY_PLAIN`, which never ends.
 PREFERS_STABLE, PLAIN, ANY_POINT, ONLY_PLAIN = map(np.int32, range(4))
 FIRST_RADIUS = 32.0
-# The sweeps in which the residual must halve, or the next phase begins.
-_PATIENCE = 80
+# In so many sweeps the residual must fall to this share, or the next phase begins.
+_PATIENCE, _PROGRESS = 80, 0.8
 # After so many of them, every step is tested: a cycle could hide in a stride.
 _STRIDE_PATIENCE = 16
 # x has run away once the residual is this many times its first value, and this large.
@@ -48,7 +48,7 @@ class Control(NamedTuple):
     """That at the end of the last sweep that was kept."""
     peak: Array
     record: Array
-    """The residual norm when it last halved, or rose to twice its peak."""
+    """The residual norm when it last made progress, or rose to twice its peak."""
     num_idle: Array
     """The sweeps since then."""
     phase: Array
@@ -99,13 +99,13 @@ def review(
     is_plain = (c.phase == PLAIN) | (c.phase == ONLY_PLAIN)
 
     # 1. The trust radius. A sweep that ends far worse than it began is rejected.
-    is_bad_mix, radius = jnp.array(False), c.radius
+    is_bad_mix, radius = jnp.array(False), jnp.full_like(norm, jnp.inf)
     if not is_linear:
         is_bounded = is_finite & (n.new <= jnp.maximum(GROWTH * n.old, n.rounding))
         is_bad_mix = has_mixed & ~is_bounded
         overshoots = has_mixed & (n.new > 0.95 * n.old) & (n.span > n.old)
-        is_held_back = (2 * c.length > radius) & (jnp.minimum(n.new, n.span) < n.old)
-        radius = where(is_held_back, 2 * radius, radius)
+        is_held_back = (2 * c.length > c.radius) & (jnp.minimum(n.new, n.span) < n.old)
+        radius = where(is_held_back, 2 * c.radius, c.radius)
         radius = where(overshoots, c.length / 4, radius)
         radius = jnp.maximum(where(is_bad_mix, c.length / 8, radius), 1)
 
@@ -125,7 +125,7 @@ def review(
     level = jnp.maximum(norm, noise)
     first = where(is_kept & (c.first == 0), level, c.first)
     is_peak = is_kept & (level > 2 * c.peak)
-    is_news = is_peak | (is_kept & (level < c.record / 2))
+    is_news = is_peak | (is_kept & (level < _PROGRESS * c.record))
     # A solved map waits for its caller, unless x has grown until rounding hides all.
     is_solved = (norm <= ROUNDING * noise) & (4 * noise <= c.peak)
     may_change = (c.phase != ONLY_PLAIN) & (not is_linear)

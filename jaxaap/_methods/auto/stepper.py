@@ -17,7 +17,7 @@ from jaxaap._jax.loops import while_any
 from jaxaap._jax.meshes import varying_like
 from jaxaap._jax.scalars import where
 from jaxaap._jax.stragglers import where_due
-from jaxaap._linalg import rings, vectors
+from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import rules
 from jaxaap._methods.auto.plan import Plan
@@ -28,6 +28,8 @@ from jaxaap._methods.window import RIDGE, Window, fit, scaled_difference
 
 # Strides are made only while the budget pays for so many more sweeps of them.
 _RESERVE = 8
+# After so many sweeps, a residual below so many eps of x calls for the long pair.
+_LONG_SOLVE, _FAINT = 8, 1024
 
 
 class State(NamedTuple):
@@ -88,8 +90,10 @@ class AutoStepper:
             x = vectors.select(is_on, self._plain_step(point, control.relaxation), x)
             return (state, aux, count, is_on), x
 
+        is_long = turn.is_running & (turn.number >= _LONG_SOLVE)
+        is_long &= control.kept < _FAINT * self.domain.space.eps * state.last.size
+        window = state.window.with_long_pair(base, plan.period, is_long)
         # Every sweep takes `period` slots, so that a member's window is its own affair.
-        window = state.window
         window = window.forget(window.ages(base + plan.period) < plan.period)
         aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(g, x)[1])
         first = (state._replace(window=window), aux, jnp.int32(0), turn.is_running), x
@@ -120,7 +124,9 @@ class AutoStepper:
         (state, stride), period = swept.state, self.plan.period
         ages = state.window.ages((turn.number + 1) * period)
         ages -= period - state.num_pairs
-        return self._mix(state, ages, metric, turn.start, stride)[:2]
+        return self._mix(
+            state, ages, metric, turn.start, stride.astype(metric.size.dtype)
+        )[:2]
 
     def step(
         self,
@@ -171,10 +177,7 @@ class AutoStepper:
             scaled_difference(point.residual, last.residual, unit),
             scaled_difference(_relaxed(point, w), _relaxed(last, w), unit),
         )
-        push = lambda ring, row: rings.push(ring, slot, vectors.stack([row]))
-        units = push([window.units], [where(is_pair, unit, 0)])[0]
-        residuals, images = map(push, window[:2], changes)
-        window = Window(residuals, images, units)
+        window = window.written(slot, *changes, where(is_pair, unit, 0))
         num_pairs = state.num_pairs + is_pair.astype(state.num_pairs.dtype)
         return state._replace(window=window, last=point, num_pairs=num_pairs)
 
@@ -253,8 +256,9 @@ class AutoStepper:
         anchor = vectors.select(verdict.is_kept, last.x, anchor)
         anchor = vectors.select(verdict.has_run_away, start, anchor)
         x = vectors.select(verdict.is_kept, domain.feasible(x), anchor)
-        # A forward step leaves the region that the pairs describe.
-        window = window.forget(~(share > 0))
+        # A forward step leaves the region of the pairs, unless noise is its cause.
+        stays = verdict.may_mix & (new < _FAINT * rounding)
+        window = window.forget(~((share > 0) | stays))
         last = last._replace(residual_norm=where(verdict.is_kept, norm, 0))
         state = State(
             control, window, last, anchor, jnp.zeros_like(num_pairs), *state[5:]
