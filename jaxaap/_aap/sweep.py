@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._jax.barriers import stored
-from jaxaap._jax.batching import batch_max, is_batched
+from jaxaap._jax.batching import batch_max, in_loop
 from jaxaap._jax.closures import repeat
 from jaxaap._jax.scalars import where
 from jaxaap._linalg import vectors
@@ -84,7 +84,7 @@ def plain_steps(g: Map, x: Vector, num_pairs: Array, is_due: Array) -> Vector:
     step = lambda x: stored(g(x)[0])
     trips = where(batch_max(is_due), num_pairs, 0)
     end = lax.fori_loop(jnp.int32(0), trips, lambda _, x: step(step(x)), x)
-    return vectors.select(is_due | ~is_batched(is_due), end, x)
+    return vectors.select(in_loop(is_due), end, x)
 
 
 def picard_steps(g: Callable[[Any], tuple], x: Any, length: int) -> tuple[Any, ...]:

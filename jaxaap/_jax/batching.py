@@ -35,6 +35,11 @@ def _found_batch(size: int, has_axis: Any, value: Array) -> tuple[Array, bool]:
     return (jnp.array(True) if has_axis[0] else is_batched(value)), False
 
 
+def in_loop(goes_on: Array) -> Array:
+    """Return `goes_on` as seen inside its loop, where without a batch it is true."""
+    return goes_on | jnp.logical_not(is_batched(goes_on))
+
+
 @jax.custom_batching.custom_vmap
 def batched_alike(tree: Any) -> Any:
     """Return `tree`, with every leaf batched if one is.

@@ -71,6 +71,8 @@ class Turn(NamedTuple):
     is_running: Array
     budget: Array
     """The evaluations that are left."""
+    aux: Any
+    """A placeholder for that of g."""
     ends_at: Callable[[Point, Any], Array]
     """Whether a point with its aux should end the solve, and so ends the sweep."""
 

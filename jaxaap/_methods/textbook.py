@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxaap._aap.sweep import Map, Point, measure, sweep_from
 from jaxaap._checks import check_scalar
 from jaxaap._jax import barriers
-from jaxaap._jax.batching import is_batched
+from jaxaap._jax.batching import in_loop
 from jaxaap._jax.linearization import linearize
 from jaxaap._jax.scalars import where
 from jaxaap._jax.stragglers import if_any
@@ -139,7 +139,7 @@ class _Stepper:
             goes_on = turn.is_running & ~(is_lost | is_spent | turn.ends_at(best, aux))
             unmade = sweep, vectors.stack([aux] * (length - 1))
             made = if_any(lambda _: sweep_from(g, first, length), unmade, goes_on)
-            sweep, auxes = vectors.select(goes_on | ~is_batched(goes_on), made, unmade)
+            sweep, auxes = vectors.select(in_loop(goes_on), made, unmade)
             count += where(goes_on, length - 1, jnp.int32(0))
             best, aux = _best_of((best, aux), sweep, auxes, goes_on, turn)
         return Swept(best, aux, count, is_spent, is_lost, (state, step, sweep))

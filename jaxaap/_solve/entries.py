@@ -108,6 +108,7 @@ def examine(
             [u.astype(norm.dtype) for u in drifts],
         ]
     )
+    squares = jnp.minimum(squares, jnp.finfo(norm.dtype).max)
     mean = vectors.mean_of(jnp.sqrt(squares), x)
     error = jnp.maximum(mean, largest_entry(relative) / _WORST)
     level, least = jnp.maximum(norm, 2 * eps * point.size), entries.least
@@ -122,7 +123,7 @@ def examine(
     marks = is_small & (has_fallen | (idle >= jnp.maximum(wait, _LONG_WAIT)))
     least = where(marks, error, least)
     # An entry that still moves may have as far to go as in many steps.
-    is_far = least * count.astype(norm.dtype) / 8 > eps**0.5
+    is_far = least > 8 * eps**0.5 / (count + 1).astype(norm.dtype)
     is_far |= (least > 8 * goal(eps)) & (100 * norm > first_norm)
     suffices = (least <= eps**0.5) & ~(
         is_far & (is_moving | (entries.least == jnp.inf))

@@ -106,7 +106,8 @@ def revived(
     """
     way, share = _way_back(answer, start, eps)
     entries = list(zip(answer, residual, vectors.scale(way, share), strict=True))
-    stays = [~((f / u > 0) & (f / u < 1) & (abs(u) < abs(s))) for u, f, s in entries]
+    grows = lambda u, f: (jnp.sign(u) * f > 0) & (abs(f) < abs(u))
+    stays = [~(grows(u, f) & (abs(u) < abs(s))) for u, f, s in entries]
     x = [jnp.where(ok, u, u + s) for ok, (u, _, s) in zip(stays, entries, strict=True)]
     return x, ~_all(stays)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._aap.sweep import Map
-from jaxaap._jax.batching import is_batched
+from jaxaap._jax.batching import in_loop
 from jaxaap._jax.loops import while_any
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
@@ -40,9 +40,10 @@ def run_sweeps(
 
     def turn(number: Array, carry: End) -> End:
         monitor, x, state, heading = carry
-        is_running = monitor.is_running | ~is_batched(monitor.is_running)
+        is_running = in_loop(monitor.is_running)
         budget = judge.max_evals - monitor.best.num_evals
-        now = Turn(number, start, is_running, budget, partial(judge.ends_at, monitor))
+        ends_at = partial(judge.ends_at, monitor)
+        now = Turn(number, start, is_running, budget, monitor.best.aux, ends_at)
 
         # A member of a batch that has ended evaluates its start over and over.
         swept = stepper.sweep(state, g, vectors.select(is_running, x, start), now)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxaap._aap.sweep import Map, Point, measure
 from jaxaap._jax.barriers import stored
-from jaxaap._jax.batching import is_batched
+from jaxaap._jax.batching import in_loop
 from jaxaap._jax.loops import while_any
 from jaxaap._jax.scalars import where
 from jaxaap._jax.stragglers import if_any
@@ -67,7 +67,7 @@ def open_plainly(
         return is_small
 
     def two_steps(walk: _Walk) -> _Walk:
-        moves = walk.goes_on | ~is_batched(walk.goes_on)
+        moves = in_loop(walk.goes_on)
         x = stored(vectors.select(moves, g(walk.point.gx)[0], walk.point.x))
         gx, aux = g(x)
         count = where(moves, walk.num_evals + 2, walk.num_evals)

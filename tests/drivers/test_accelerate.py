@@ -151,9 +151,9 @@ def test_auto_ends_at_a_minimum_from_beside_a_saddle(momentum):
     wells = lambda x: ((x["a"] ** 2 - 1) ** 2).sum() / 4 + (x["b"] ** 2).sum() / 2
     optimizer = accelerate(optax.sgd(0.02, momentum), jaxaap.Auto())
     starts = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 20, 2))
-    descend = jax.jit(jax.vmap(lambda x: last(optimizer, x, 100, wells)))
+    descend = jax.jit(jax.vmap(lambda x: last(optimizer, x, 200, wells)))
     ends = descend(dict(zip("ab", starts, strict=True)))
-    # The optimizer alone is not within 0.01 of a minimum by then.
+    # The optimizer alone is not within 1e-5 of a minimum by then.
     assert max(abs(abs(ends["a"]) - 1).max(), abs(ends["b"]).max()) < 1e-7
 
 

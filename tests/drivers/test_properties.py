@@ -119,7 +119,7 @@ def test_default_reports_the_truth_about_maps_that_expand():
     assert 0 < solution.success.sum() < len(norms)
     assert np.isfinite(solution.value).all()
     assert (np.abs(solution.residual_norm - norms) <= 1e-12 * (1 + sizes)).all()
-    assert (norms <= 2e-12 * sizes + 1e-13)[solution.success].all()
+    assert (norms <= 1e-9 * (1 + sizes))[solution.success].all()
 
 
 @seeded

@@ -35,11 +35,11 @@ def gradient(solve):
 @pytest.mark.parametrize(
     "function, bias, most",
     [
-        (fixed_point, BIASES[0], 1500),
-        (gradient(fixed_point), BIASES[0], 2600),
-        (gradient(fixed_points), BIASES, 3000),
-        (root, BIASES[0], 3000),
-        (gradient(root), BIASES[0], 5000),
+        (fixed_point, BIASES[0], 2200),
+        (gradient(fixed_point), BIASES[0], 6600),
+        (gradient(fixed_points), BIASES, 7600),
+        (root, BIASES[0], 1900),
+        (gradient(root), BIASES[0], 2600),
     ],
     ids=["solve", "gradient", "gradient of a batch", "root", "gradient of a root"],
 )

@@ -73,26 +73,30 @@ def assert_stays_sharded(text):
     assert not re.search(rf"[\[,]({ROWS}|{ROWS * COLUMNS})[\],]", text)
 
 
-def collectives_per_turn(text):
-    """Count those in the method's loop; one in an inner loop counts for each trip.
+def collectives_by_loop(text):
+    """Count them in one trip of each loop, from the innermost, where there are any.
 
-    A branch is for the first evaluation alone, and does not count.
+    An inner loop of known length counts as part of the one around it. A branch is for
+    the first evaluation alone, and does not count.
     """
     blocks = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
     bodies = {name: body.splitlines() for _, name, body in blocks}
+    loops = []
 
-    def count(line, is_outermost=False):
-        if " conditional(" in line:
-            return 0
+    def count(line):
         total = len(COLLECTIVE.findall(line))
         for name in re.findall(r"%([\w.-]+)", line.partition(" = ")[2]):
             total += sum(map(count, bodies.get(name, [])))
-        if total and " while(" in line and not is_outermost:
-            total *= int(re.search(r'"known_trip_count":\{"n":"(\d+)"', line)[1])
-        return total
+        if total and " while(" in line:
+            trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+            loops.extend([] if trips else [total])
+            return total * int(trips[1]) if trips else 0
+        return 0 if " conditional(" in line else total
 
     (entry,) = (name for is_entry, name, _ in blocks if is_entry)
-    return max(count(line, True) for line in bodies[entry] if " while(" in line)
+    for line in bodies[entry]:
+        count(line)
+    return loops
 
 
 def check_sharded_solve(method, kind):
@@ -140,24 +144,26 @@ def test_both_drivers_keep_the_types_of_explicit_and_manual_axes(method):
         assert jax.eval_shape(mapped, forcing).sharding.spec[0] == ("a", "b")
 
 
-def reductions_per_step(method):
+def reductions(method, **options):
     forcing = spread(FORCING, AxisType.Auto)
-    solve = jax.jit(lambda b: jaxaap.solve(g, jnp.zeros_like(b), (b,), method))
-    return collectives_per_turn(solve.lower(forcing).compile().as_text())
+    solve = lambda b: jaxaap.solve(g, jnp.zeros_like(b), (b,), method, **options)
+    return collectives_by_loop(jax.jit(solve).lower(forcing).compile().as_text())
 
 
-def test_auto_reduces_at_most_three_times_per_pair():
+def test_auto_reduces_once_per_pair_and_a_few_times_per_sweep():
     # With this goal there is no opening.
-    assert 1 <= reductions_per_step(jaxaap.Auto(goal="evaluations")) <= 3
+    per_pair, per_sweep, _ = reductions(jaxaap.Auto(goal="evaluations"))
+    assert per_pair == 1 and per_sweep <= 6
 
 
 @pytest.mark.slow
 def test_aap_reduces_per_sweep_and_anderson_per_evaluation():
-    textbook = reductions_per_step(jaxaap.AAP(m=2))
-    assert reductions_per_step(jaxaap.AAP(m=7)) == textbook <= 3
-    assert 1 <= reductions_per_step(jaxaap.AAP(m=7, window=16)) <= 2
+    per_step = lambda method: reductions(method, rtol=1e-8)[0]
+    textbook = per_step(jaxaap.AAP(m=2))
+    assert per_step(jaxaap.AAP(m=7)) == textbook <= 3
+    assert 1 <= per_step(jaxaap.AAP(m=7, window=16)) <= 2
     # Its step is one evaluation, where theirs is eight.
-    assert reductions_per_step(jaxaap.Anderson(m=7)) >= textbook
+    assert per_step(jaxaap.Anderson(m=7)) >= textbook
 
 
 @both_meshes

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._aap.mix import gain, noise_level
 from jaxaap._aap.sweep import Map, Point, measure, plain_steps
 from jaxaap._jax.barriers import stored
-from jaxaap._jax.batching import is_batched
+from jaxaap._jax.batching import in_loop
 from jaxaap._jax.closures import repeat
 from jaxaap._jax.loops import while_any
 from jaxaap._jax.meshes import varying_like
@@ -82,7 +81,7 @@ class AutoStepper:
             norm = vectors.norm(vectors.change(gx, x), before)
             point = Point(x, gx, norm, state.last.size)
             # A member of a batch that has left repeats its point, and makes no pair.
-            is_new = is_on | ~is_batched(is_on)
+            is_new = in_loop(is_on)
             state = self._record(state, point, base + i, is_new)
             count += is_new.astype(count.dtype)
             is_on &= (norm < GROWTH * before) & ~turn.ends_at(point, aux)
@@ -95,10 +94,9 @@ class AutoStepper:
         window = state.window.with_long_pair(base, plan.period, is_long)
         # Every sweep takes `period` slots, so that a member's window is its own affair.
         window = window.forget(window.ages(base + plan.period) < plan.period)
-        aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(g, x)[1])
-        first = (state._replace(window=window), aux, jnp.int32(0), turn.is_running), x
+        first = state._replace(window=window), turn.aux, jnp.int32(0), turn.is_running
         (own, aux, count, _), _ = while_any(
-            lambda u: u[0][3], evaluate, first, turn[:4]
+            lambda u: u[0][3], evaluate, (first, x), turn[:4]
         )
 
         point = measure(own.last.x, own.last.gx, origin=turn.start)
