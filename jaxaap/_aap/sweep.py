@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxaap._jax.barriers import stored
-from jaxaap._jax.batching import batch_max, in_loop
+from jaxaap._jax.batching import batch_max
 from jaxaap._jax.closures import repeat
+from jaxaap._jax.platforms import may_skip
 from jaxaap._jax.scalars import where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
@@ -82,9 +83,9 @@ def plain_steps(g: Map, x: Vector, num_pairs: Array, is_due: Array) -> Vector:
     With two steps to a trip, XLA alternates between two buffers and copies none.
     """
     step = lambda x: stored(g(x)[0])
-    trips = where(batch_max(is_due), num_pairs, 0)
+    trips = where(may_skip(batch_max(is_due)), num_pairs, 0)
     end = lax.fori_loop(jnp.int32(0), trips, lambda _, x: step(step(x)), x)
-    return vectors.select(in_loop(is_due), end, x)
+    return vectors.select(is_due, end, x)
 
 
 def picard_steps(g: Callable[[Any], tuple], x: Any, length: int) -> tuple[Any, ...]:

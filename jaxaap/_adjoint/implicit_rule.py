@@ -53,26 +53,28 @@ def attach_derivatives(
         parameters, start, _, get_adjoint, inverter = primals
         x, aux = fixed_point(*primals)
         adjoint = get_adjoint()
-        in_parameters = partial(_push_forward, inputs=parameters, tangents=tangents[0])
+        derive = partial(linearize, is_exact=inverter.is_exact)
+        push_forward = partial(_push_forward, derive)
+        in_parameters = partial(push_forward, inputs=parameters, tangents=tangents[0])
         with on_mesh_of(x):
             finite_part = _zeroing_infinite(x)
             dg, d_aux = in_parameters(lambda p: smooth_g(p, x))
-            linear_g = linearize(partial(smooth_g, parameters), x)
+            linear_g = derive(partial(smooth_g, parameters), x)
             jacobian = lambda v: finite_part(linear_g(finite_part(v))[0])
             if isinstance(adjoint, Phantom):
                 dx = adjoint._solve(jacobian, finite_part(dg))
             elif not adjoint.conserved:
                 if any(not isinstance(u, SymbolicZero) for u in tangents[1]):
                     # The start matters if I - J is singular, so it shares in the NaN.
-                    dg = vectors.add(dg, _push_forward(list, start, tangents[1]), 0.0)
+                    dg = vectors.add(dg, push_forward(list, start, tangents[1]), 0.0)
                     inverter = replace(inverter, has_moved=jnp.array(True))
                 dx = inverter.solve(adjoint, jacobian, finite_part(dg), x)
             else:  # The system is derived in `conservation`.
                 solve = partial(inverter.solve, adjoint, jacobian, x=x)
                 path = finite_part(vectors.subtract(start, x))
                 _, z = solve((path, jax.tree.map(jnp.zeros_like, x)))
-                along_z = lambda p: linearize(lambda x: smooth_g(p, x)[0], x)(z)
-                d_start = _push_forward(list, start, tangents[1])
+                along_z = lambda p: derive(lambda x: smooth_g(p, x)[0], x)(z)
+                d_start = push_forward(list, start, tangents[1])
                 shift = vectors.add(d_start, in_parameters(along_z))
                 dx, _ = solve((finite_part(shift), finite_part(dg)))
             dx = finite_part(dx)
@@ -113,7 +115,9 @@ def _zeroing_infinite(x: Vector) -> Callable[[Vector], Vector]:
     return lambda v: [jnp.where(m, 0, u) for m, u in zip(masks, v, strict=True)]
 
 
-def _push_forward(function: Callable[[list], Any], inputs: list, tangents: list) -> Any:
+def _push_forward(
+    derive: Callable, function: Callable[[list], Any], inputs: list, tangents: list
+) -> Any:
     """Differentiate in those inputs alone that have a tangent; data often has none."""
     moving = {
         i: tangent
@@ -124,7 +128,7 @@ def _push_forward(function: Callable[[list], Any], inputs: list, tangents: list)
     def of_moving(values: dict) -> Any:
         return function([values.get(i, fixed) for i, fixed in enumerate(inputs)])
 
-    return linearize(of_moving, {i: inputs[i] for i in moving})(moving)
+    return derive(of_moving, {i: inputs[i] for i in moving})(moving)
 
 
 def _is_smooth(leaf: Any) -> bool:

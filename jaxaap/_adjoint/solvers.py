@@ -49,6 +49,8 @@ class Inverter:
     space: Space = field(metadata={"static": True})
     throw: bool = field(metadata={"static": True})
     is_root: bool = field(metadata={"static": True})
+    is_exact: bool = field(metadata={"static": True})
+    """Whether the matrix products of the derivative are."""
 
     def solve(self, adjoint: Implicit, jacobian: Operator, b: Any, x: Vector) -> Any:
         """Return the solution for b, which is a pair if totals are conserved."""

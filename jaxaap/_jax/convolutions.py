@@ -14,12 +14,13 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, primitives
 
 from jaxaap._jax.closures import equations
+from jaxaap._jax.platforms import expects_cpu
 from jaxaap._jax.rewriting import with_replaced
 
 
 def with_fast_convolutions(function: Callable[[Any], Any], x: Any) -> Callable:
     """Return `function` for inputs like x, with its convolutions in that layout."""
-    return with_replaced(function, x, _in_fast_layout)
+    return with_replaced(function, x, _in_fast_layout) if expects_cpu() else function
 
 
 def convolves(function: Callable[[Any], Any], x: Any) -> bool:
@@ -31,7 +32,8 @@ def _is_convolution(eqn: JaxprEqn) -> bool:
 
 
 def _in_fast_layout(eqn: JaxprEqn) -> Callable[..., Array] | None:
-    if not _is_convolution(eqn):
+    avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    if not _is_convolution(eqn) or any(any(aval.sharding.spec) for aval in avals):
         return None
     given = eqn.params["dimension_numbers"]
     last = len(given.lhs_spec) - 1

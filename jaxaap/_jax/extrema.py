@@ -7,19 +7,18 @@ nothing is equal: the derivative of a Bellman map comes out NaN, or finite and w
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Var, primitives
 
-from jaxaap._jax.rewriting import with_replaced
+from jaxaap._jax.rewriting import Replace, all_equations, call_of, with_replaced
 
-_REDUCTIONS = {
-    primitives.reduce_max_p: (lax.reduce_max, jnp.argmax),
-    primitives.reduce_min_p: (lax.reduce_min, jnp.argmin),
-}
+_REDUCTIONS = {primitives.reduce_max_p: jnp.argmax, primitives.reduce_min_p: jnp.argmin}
+_RESHAPES = (primitives.reshape_p, primitives.broadcast_in_dim_p)
 
 
 def with_sound_extrema(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
@@ -27,35 +26,59 @@ def with_sound_extrema(function: Callable[[Any], Any], x: Any) -> Callable[[Any]
     return with_replaced(function, x, _sound_form)
 
 
+def sound_tests(jaxpr: Jaxpr) -> Replace:
+    """Replace the tests that JAX has already made, as it does inside a user's rule."""
+    sources = {u: eqn for eqn in all_equations(jaxpr) for u in eqn.outvars}
+    source_of = lambda atom: sources.get(atom) if isinstance(atom, Var) else None
+
+    def replace(eqn: JaxprEqn) -> JaxprEqn | None:
+        source = source_of(eqn.invars[1]) if eqn.primitive is primitives.eq_p else None
+        while source and source.primitive in _RESHAPES:
+            source = source_of(source.invars[0])
+        if not (source and _is_extremum(source) and source.invars[0] is eqn.invars[0]):
+            return None
+        winners = jax.jit(partial(_winners, source))
+        return call_of(winners, eqn, [source.invars[0], source.outvars[0]])
+
+    return replace
+
+
+def _is_extremum(eqn: JaxprEqn) -> bool:
+    aval: Any = eqn.invars[0].aval if eqn.primitive in _REDUCTIONS else None
+    return bool(aval) and jnp.issubdtype(aval.dtype, jnp.floating) and aval.size != 0
+
+
 def _sound_form(eqn: JaxprEqn) -> Callable[[Array], Array] | None:
-    if eqn.primitive not in _REDUCTIONS:
+    if not _is_extremum(eqn):
         return None
-    aval: Any = eqn.invars[0].aval
-    if not jnp.issubdtype(aval.dtype, jnp.floating):
-        return None
-    return _extremum(*_REDUCTIONS[eqn.primitive], tuple(eqn.params["axes"]))
-
-
-def _extremum(reduce: Any, locate: Any, axes: tuple) -> Callable[[Array], Array]:
-    extremum = jax.custom_jvp(lambda x: reduce(x, axes))
-
-    def as_rows(x: Array) -> Array:
-        x = jnp.moveaxis(x, axes, range(-len(axes), 0))
-        kept = x.ndim - len(axes)
-        return x.reshape(*x.shape[:kept], math.prod(x.shape[kept:]))
+    extremum = jax.custom_jvp(lambda x: eqn.primitive.bind(x, **eqn.params))
 
     @extremum.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        result, rows = extremum(*primals), as_rows(lax.stop_gradient(*primals))
-        if rows.shape[-1] == 0:
-            return result, jnp.zeros_like(result)
-        places = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1)
-        wins = places == locate(rows, -1, keepdims=True).astype(jnp.int32)
-        # Ties share, as in JAX. A running count cannot be computed again in passing,
-        # so the winners and their number are both read from it.
-        counts = jnp.cumsum(wins | (rows == result[..., None]), -1, jnp.int32)
-        wins = jnp.diff(counts, prepend=jnp.int32(0)) > 0
-        total = jnp.where(wins, as_rows(*tangents), 0).sum(-1)
-        return result, total / counts[..., -1].astype(result.dtype)
+        result, axes = extremum(*primals), tuple(eqn.params["axes"])
+        wins = _winners(eqn, *lax.stop_gradient((*primals, result)))
+        total = jnp.where(wins, *tangents, 0).sum(axes)
+        return result, total / wins.sum(axes, result.dtype)
 
     return extremum
+
+
+def _winners(reduction: JaxprEqn, x: Array, result: Array) -> Array:
+    """Mark the entries of x that give the result: at least one, and all that tie."""
+    axes, sharding = tuple(reduction.params["axes"]), jax.typeof(x).sharding
+
+    def mark(x: Array, result: Array) -> Array:
+        last = range(-len(axes), 0)
+        moved = jnp.moveaxis(x, axes, last)
+        rows = moved.reshape(*result.shape, math.prod(x.shape[i] for i in axes))
+        places = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1)
+        first = _REDUCTIONS[reduction.primitive](rows, -1, keepdims=True)
+        wins = (places == first.astype(jnp.int32)) | (rows == result[..., None])
+        # A running count cannot be computed again in passing, so its readers agree.
+        wins = jnp.diff(jnp.cumsum(wins, -1, jnp.int32), prepend=jnp.int32(0)) > 0
+        return jnp.moveaxis(wins.reshape(moved.shape), last, axes)
+
+    if not any(sharding.spec):
+        return mark(x, result)
+    explicit = sharding.mesh.explicit_axes
+    return jax.sharding.auto_axes(mark, axes=explicit, out_sharding=sharding)(x, result)

@@ -17,6 +17,7 @@ from jaxaap._jax.closures import is_jit_disabled, is_traced
 from jaxaap._jax.extrema import with_sound_extrema
 from jaxaap._jax.linen import no_new_variables
 from jaxaap._jax.meshes import on_mesh_of, trace_map, typed_mesh
+from jaxaap._jax.precision import with_exact_products
 from jaxaap._jax.programs import Traced
 
 
@@ -118,4 +119,4 @@ def unrolled_map(g: Callable[[Any], Any], x: Any, settings: Any = ()) -> tuple:
     if is_jit_disabled():
         return partial(pure, constants), x
     with on_mesh_of(x):
-        return with_sound_extrema(partial(pure, constants), x), x
+        return with_sound_extrema(with_exact_products(partial(pure, constants)), x), x

@@ -11,10 +11,10 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import primitives
+from jax.extend.core import Jaxpr, primitives
 
 from jaxaap._jax.closures import equations, hoist_closure
-from jaxaap._jax.extrema import with_sound_extrema
+from jaxaap._jax.extrema import sound_tests, with_sound_extrema
 from jaxaap._jax.linear_solves import (
     Linear,
     custom_solve,
@@ -23,21 +23,37 @@ from jaxaap._jax.linear_solves import (
     link,
 )
 from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.precision import exact_product, with_exact_products
+from jaxaap._jax.rewriting import Replace, call_rewritten
 
 # Marks, in a traced program, a backward function that JAX cannot transpose.
 _OPAQUE = "jaxaap.opaque_backward"
 
 
-def linearize(function: Callable[[Any], Any], x: Any) -> Linear:
-    """Return the action of the Jacobian at x, also if `function` uses `custom_vjp`."""
+def linearize(function: Callable[[Any], Any], x: Any, is_exact: bool = False) -> Linear:
+    """Return the action of the Jacobian at x, also if `function` uses `custom_vjp`.
+
+    If it `is_exact`, so are its matrix products, in the user's rules too.
+    """
+
+    def replace_in(jaxpr: Jaxpr) -> Replace:
+        tests = sound_tests(jaxpr)
+        return lambda eqn: tests(eqn) or (exact_product(eqn) if is_exact else None)
+
     function = with_sound_extrema(function, x)
-    y, forward = jax.linearize(function, x)
+    derive = lambda how: call_rewritten(replace_in, partial(how, function), x)
+    action = _action(derive, x)
+    return with_exact_products(action) if is_exact else action
+
+
+def _action(derive: Callable, x: Any) -> Linear:
+    y, forward = derive(jax.linearize)
     if all(
         eqn.primitive is not primitives.custom_lin_p for eqn in equations(forward, x)
     ):
         return forward
     # JAX can transpose `forward`, but neither run it nor batch it.
-    y, pullback = jax.vjp(function, x)
+    y, pullback = derive(jax.vjp)
     backward = lambda cotangent: pullback(cotangent)[0]
     if not is_transposable(backward, y):
         return _with_transpose(backward, x, y)

@@ -92,7 +92,9 @@ def _without_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list]:
         if not isinstance(atom, Literal):
             return atom
         aval: Any = atom.aval
-        if not jnp.issubdtype(aval.dtype, jnp.inexact):
+        # As an input, a float64 from a block with x64 on would be rounded to float32.
+        is_passable = aval.dtype == jax.dtypes.canonicalize_dtype(aval.dtype)
+        if not (jnp.issubdtype(aval.dtype, jnp.inexact) and is_passable):
             return atom
         value = np.asarray(atom.val, aval.dtype)
         is_crowded = len(hoisted) >= _MOST_NUMBERS

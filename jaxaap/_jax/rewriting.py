@@ -12,8 +12,17 @@ Replace = Callable[[JaxprEqn], JaxprEqn | None]
 
 _NESTING = {
     *("checkpoint", "closed_call", "cond", "eval_jaxpr", "jit", "remat2"),
-    *("scan", "while"),
+    *("scan", "shard_map", "while"),
 }
+
+
+def call_rewritten(
+    replace_in: Callable[[Jaxpr], Replace], function: Callable, *inputs: Any
+) -> Any:
+    """Trace `function`, rewrite its program by `replace_in(program)`, and run that."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    jaxpr = rewritten(closed.jaxpr, replace_in(closed.jaxpr))
+    return _evaluator(jaxpr, closed.consts, shapes)(inputs)
 
 
 def with_replaced(
@@ -23,27 +32,34 @@ def with_replaced(
 ) -> Callable[[Any], Any]:
     """Return `function` for inputs like x, with the operations that have a substitute.
 
-    A substitute traces to one equation. Those on explicitly sharded arrays are kept.
+    Those in the user's derivative rules, and in the functions that have one, are kept.
     """
 
     def replace(eqn: JaxprEqn) -> JaxprEqn | None:
         if eqn.primitive.name in _NESTING:
             return None
-        avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
         other = substitute(eqn)
-        if other is None or any(any(aval.sharding.spec) for aval in avals):
-            return eqn
-        (call,) = jax.make_jaxpr(other)(*avals[: len(eqn.invars)]).eqns
-        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+        return eqn if other is None else call_of(other, eqn, eqn.invars)
 
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     jaxpr = rewritten(closed.jaxpr, replace)
+    is_same = jaxpr is closed.jaxpr
+    return function if is_same else _evaluator(jaxpr, closed.consts, shapes)
 
+
+def call_of(function: Callable, eqn: JaxprEqn, inputs: list) -> JaxprEqn:
+    """Return what takes the place of `eqn`. `function` must trace to one equation."""
+    with eqn.ctx.manager:
+        (call,) = jax.make_jaxpr(function)(*(atom.aval for atom in inputs)).eqns
+    return call.replace(invars=inputs, outvars=eqn.outvars)
+
+
+def _evaluator(jaxpr: Jaxpr, constants: list, shapes: Any) -> Callable[[Any], Any]:
     def evaluate(x: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(x))
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
         return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, outputs))
 
-    return function if jaxpr is closed.jaxpr else evaluate
+    return evaluate
 
 
 def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

@@ -73,12 +73,13 @@ def pack(tree: Tree, is_stored: bool = False) -> tuple[Any, Callable[[Any], Tree
         return stored(tree) if is_stored else tree, lambda tree: tree
     flags = [i for i in places if leaves[i].dtype == bool]
     numbers = {i: leaves[i].dtype for i in places if i not in flags}
-    lane = np.dtype(f"int{8 * max([4, *(u.itemsize for u in numbers.values())])}")
+    # A float64 holds any other scalar as it is, and a TPU cannot cast its bits.
+    lane = np.dtype(np.float64 if np.float64 in numbers.values() else np.int32)
     words = [_to_word(leaves[i], lane) for i in numbers]
     # The flags share a word, which is then computed in one go.
-    masks = {i: lane.type(1 << bit) for bit, i in enumerate(flags)}
-    bits = [lax.select(leaves[i], mask, lane.type(0)) for i, mask in masks.items()]
-    words += [reduce(lax.bitwise_or, bits)] if bits else []
+    masks = {i: np.int32(1 << bit) for bit, i in enumerate(flags)}
+    bits = [lax.select(leaves[i], mask, np.int32(0)) for i, mask in masks.items()]
+    words += [_to_word(reduce(lax.bitwise_or, bits), lane)] if bits else []
     stack = _stacker(is_stored)
     vectors = [stack(words[i : i + _LANES]) for i in range(0, len(words), _LANES)]
 
@@ -87,8 +88,9 @@ def pack(tree: Tree, is_stored: bool = False) -> tuple[Any, Callable[[Any], Tree
         words = [word for vector in vectors for word in jnp.unstack(vector)]
         for (i, dtype), word in zip(numbers.items(), words, strict=False):
             leaves[i] = _from_word(word, dtype)
+        shared = _from_word(words[-1], np.dtype(np.int32))
         for i, mask in masks.items():
-            leaves[i] = lax.ne(lax.bitwise_and(words[-1], mask), lane.type(0))
+            leaves[i] = lax.ne(lax.bitwise_and(shared, mask), np.int32(0))
         return jax.tree.unflatten(structure, leaves)
 
     others = [None if i in places else leaf for i, leaf in enumerate(leaves)]
@@ -101,16 +103,15 @@ def _is_packable(leaf: Any) -> bool:
 
 
 def _to_word(scalar: Array, lane: np.dtype) -> Array:
-    if scalar.dtype.kind == "f":
-        scalar = lax.bitcast_convert_type(scalar, f"int{8 * scalar.dtype.itemsize}")
-    return lax.convert_element_type(scalar, lane)
+    if lane.kind == "f" or scalar.dtype == lane:
+        return lax.convert_element_type(scalar, lane)
+    return lax.bitcast_convert_type(scalar, lane)
 
 
 def _from_word(word: Array, dtype: np.dtype) -> Array:
-    if dtype.kind != "f":
+    if word.dtype.kind == "f" or word.dtype == dtype:
         return lax.convert_element_type(word, dtype)
-    bits = lax.convert_element_type(word, f"int{8 * dtype.itemsize}")
-    return lax.bitcast_convert_type(bits, dtype)
+    return lax.bitcast_convert_type(word, dtype)
 
 
 def _stacker(is_stored: bool) -> Callable[[list[Array]], Array]:

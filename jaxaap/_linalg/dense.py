@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxaap._jax.closures import equations
 from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.precision import with_exact_products
 from jaxaap._linalg.vectors import Vector
 
 # In the largest array of a batch of actions.
@@ -33,7 +34,7 @@ def matrix_of(
     action: Callable[[Vector], Vector], like: Vector, may_batch: bool = False
 ) -> Array:
     """Apply `action` to each coordinate axis: in a loop, unless it `may_batch`."""
-    flat = flatten(like)
+    flat, action = flatten(like), with_exact_products(action, overrides=True)
 
     def column(axis: Array) -> Array:
         return flatten(action(varying_like(unflatten(axis, like), like)))

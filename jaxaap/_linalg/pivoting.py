@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxaap._jax.barriers import stored
+from jaxaap._jax.platforms import unless_emulated
 from jaxaap._linalg.vectors import at
 
 # Up to so many unknowns, LAPACK's loop over a batch is slower than array operations.
@@ -17,9 +18,30 @@ TINY = 12
 def factor(system: Array) -> tuple[Array, Array]:
     """Solve [matrix, rhs]. Return the solution, and L and U in one array."""
     # As a last column, the right-hand side is permuted and eliminated with the rest.
-    eliminated = lax.linalg.lu(system)[0]
+    eliminated = unless_emulated(lambda u: lax.linalg.lu(u)[0], _lu, system)
     factors, rhs = eliminated[:, :-1], eliminated[:, -1:]
     return lax.linalg.triangular_solve(factors, rhs, left_side=True)[:, 0], factors
+
+
+def solve_square(matrix: Array, rhs: Array) -> Array:
+    """Like `jnp.linalg.solve`, on every platform."""
+    solver = lambda a: lambda _, b: factor(jnp.concatenate([a, b[:, None]], 1))[0]
+    multiply = lambda x: (matrix * x[None]).sum(1)
+    return lax.custom_linear_solve(multiply, rhs, solver(matrix), solver(matrix.T))
+
+
+def _lu(system: Array) -> Array:
+    rows, columns = np.indices(system.shape, np.int32, sparse=True)
+
+    def clear_column(j: Array, system: Array) -> Array:
+        chosen = jnp.where(rows[:, 0] >= j, abs(system[:, j]), -1).argmax()
+        row = system[chosen]
+        system = system.at[chosen].set(system[j]).at[j].set(row)
+        factors = system[:, j, None] / jnp.where(row[j] == 0, 1, row[j])
+        cleared = jnp.where(columns == j, factors, system - factors * row[None])
+        return jnp.where((rows > j) & (columns >= j), cleared, system)
+
+    return lax.fori_loop(np.int32(0), np.int32(len(system)), clear_column, system)
 
 
 @jax.custom_batching.custom_vmap
@@ -39,8 +61,7 @@ def _gauss_jordan(_: int, is_batched: Any, systems: Array) -> tuple[Any, Any]:
         systems, pivots = carry
         column = at(systems, j, axis=1)
         # With its place in the last bits of each entry, `max` does for a slow `argmax`.
-        word = np.dtype(f"int{8 * column.dtype.itemsize}")
-        keys = (abs(column).view(word) & -16) | places
+        keys = (abs(column).astype(np.float32).view(np.int32) & -16) | places
         chosen = stored((jnp.where(places >= j, keys, 0).max(0) & 15)[None])
         row = systems[0]
         for i in range(1, size):

@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxaap._jax.barriers import stored
 from jaxaap._jax.meshes import may_be_sharded
+from jaxaap._jax.platforms import by_bits
 from jaxaap._jax.reductions import stored_if_long, sums
 from jaxaap._jax.scalars import where
 
@@ -160,24 +161,33 @@ def transform(matrix: Array, rows: Stack) -> Stack:
 
 def normaliser(magnitude: Array) -> Array:
     """Return a power of two that brings `magnitude` near one without rounding."""
-    info = jnp.finfo(magnitude.dtype)
-    word = np.dtype(f"int{info.bits}").type
-    bits = lax.bitcast_convert_type(power_of_two(magnitude), word)
+    return by_bits(_inverse_power, lax.stop_gradient(magnitude))
+
+
+def power_of_two(magnitude: Array) -> Array:
+    """Round a number that is not negative down to a power of two, or to zero."""
+    return by_bits(_power, lax.stop_gradient(magnitude))
+
+
+def _inverse_power(magnitude: Array) -> Array:
+    info, bits = jnp.finfo(magnitude.dtype), _exponent_bits(magnitude)
     one, largest = (
-        word(n << info.nmant) for n in (info.maxexp - 1, 2 * info.maxexp - 3)
+        bits.dtype.type(n << info.nmant) for n in (info.maxexp - 1, 2 * info.maxexp - 3)
     )
     # Negating an exponent takes no division.
     inverse = lax.add(lax.sub(one, lax.min(bits, largest)), one)
     return where(magnitude > 0, lax.bitcast_convert_type(inverse, info.dtype), 1)
 
 
-def power_of_two(magnitude: Array) -> Array:
-    """Round a number that is not negative down to a power of two, or to zero."""
+def _power(magnitude: Array) -> Array:
+    return lax.bitcast_convert_type(_exponent_bits(magnitude), magnitude.dtype)
+
+
+def _exponent_bits(magnitude: Array) -> Array:
     info = jnp.finfo(magnitude.dtype)
     word = np.dtype(f"int{info.bits}").type
-    bits = lax.bitcast_convert_type(lax.stop_gradient(magnitude), word)
-    exponent = lax.bitwise_and(bits, word((2 * info.maxexp - 1) << info.nmant))
-    return lax.bitcast_convert_type(exponent, info.dtype)
+    bits = lax.bitcast_convert_type(magnitude, word)
+    return lax.bitwise_and(bits, word((2 * info.maxexp - 1) << info.nmant))
 
 
 def reciprocal(magnitude: Array) -> Array:

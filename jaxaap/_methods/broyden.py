@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxaap._aap.mix import extrapolate, gain
 from jaxaap._aap.sweep import Point
 from jaxaap._linalg import vectors
+from jaxaap._linalg.pivoting import solve_square
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import settings
 from jaxaap._methods.history import History
@@ -67,8 +68,8 @@ class Broyden(Textbook):
 
 def _solve_or_zero(matrix: Array, rhs: Array) -> Array:
     """Solve the system; if it is singular return zero, which makes a plain step."""
-    is_regular = jnp.isfinite(lax.stop_gradient(jnp.linalg.solve(matrix, rhs))).all()
+    is_regular = jnp.isfinite(lax.stop_gradient(solve_square(matrix, rhs))).all()
     identity = jnp.eye(len(rhs), dtype=rhs.dtype)
-    return jnp.linalg.solve(
+    return solve_square(
         jnp.where(is_regular, matrix, identity), jnp.where(is_regular, rhs, 0)
     )

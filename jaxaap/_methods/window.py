@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxaap._jax.barriers import stored
 from jaxaap._jax.batching import batch_max
 from jaxaap._jax.meshes import may_be_sharded
+from jaxaap._jax.platforms import may_skip
 from jaxaap._linalg import rings, vectors
 from jaxaap._linalg.elimination import solve_definite
 from jaxaap._linalg.vectors import Stack, Vector
@@ -62,7 +63,7 @@ class Window(NamedTuple):
 
         if len(self.units) <= period:
             return self
-        trips = batch_max(is_due).astype(jnp.int32)
+        trips = may_skip(batch_max(is_due)).astype(jnp.int32)
         return lax.fori_loop(jnp.int32(0), trips, merge, self)
 
     def written(

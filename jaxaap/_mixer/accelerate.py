@@ -108,7 +108,11 @@ def accelerate(
 
 
 def _point(params: optax.Params, inner_state: optax.OptState) -> tuple:
-    return jax.tree.map(jnp.asarray, params), momenta(inner_state)
+    """A momentum vanishes at the solution, so its rounding sets no floor for a mix."""
+    widened = lambda u: u.astype(jnp.float32) if u.dtype.itemsize < 4 else u
+    return jax.tree.map(jnp.asarray, params), jax.tree.map(
+        widened, momenta(inner_state)
+    )
 
 
 def _is_same_step(target: Array, image: Array, start: Array) -> Array:

@@ -32,7 +32,9 @@ def with_momenta(state: optax.OptState, values: list) -> optax.OptState:
     def replace(node: Any) -> Any:
         if not _has_momentum(node):
             return node
-        return node._replace(**{_FIELDS[type(node)]: next(supply)})
+        name = _FIELDS[type(node)]
+        cast = optax.tree.cast_like(next(supply), getattr(node, name))
+        return node._replace(**{name: cast})
 
     return jax.tree.map(replace, state, is_leaf=_has_momentum)
 

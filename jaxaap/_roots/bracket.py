@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxaap._jax.batching import batch_max
 from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.platforms import by_bits
 from jaxaap._jax.scalars import where
 from jaxaap._jax.stragglers import where_due
 from jaxaap._linalg import vectors
@@ -157,7 +158,7 @@ class Bracket:
         x = where(is_known & is_safe, jnp.clip(x, low + margin, high - margin), low)
 
         count = state.num_evals
-        x = where((count > _QUICK) & (count & 1 == 1), _middle_float(a, b), x)
+        x = where((count > _QUICK) & (count & 1 == 1), by_bits(_middle_float, a, b), x)
         x = self._rounded(where(count == 2, self.hint, x))
         x = where((low < x) & (x < high), x, a / 2 + b / 2)
         return where(count == 1, self.high, x)

@@ -12,6 +12,7 @@ from jaxaap._aap.sweep import Map, Point, measure
 from jaxaap._jax.barriers import stored
 from jaxaap._jax.batching import in_loop
 from jaxaap._jax.loops import while_any
+from jaxaap._jax.platforms import may_skip
 from jaxaap._jax.scalars import where
 from jaxaap._jax.stragglers import if_any
 from jaxaap._linalg import vectors
@@ -66,8 +67,7 @@ def open_plainly(
             is_small |= judge.stop(point, aux) & jnp.isfinite(point.residual_norm)
         return is_small
 
-    def two_steps(walk: _Walk) -> _Walk:
-        moves = in_loop(walk.goes_on)
+    def two_steps(walk: _Walk, moves: Array) -> _Walk:
         x = stored(vectors.select(moves, g(walk.point.gx)[0], walk.point.x))
         gx, aux = g(x)
         count = where(moves, walk.num_evals + 2, walk.num_evals)
@@ -76,7 +76,7 @@ def open_plainly(
         return walk._replace(point=Point(x, gx, *norms), aux=aux, num_evals=count)
 
     def approach(_: Array, before: _Walk) -> _Walk:
-        walk = two_steps(before)
+        walk = two_steps(before, in_loop(before.goes_on))
         norm, is_done = walk.point.residual_norm, passes(walk.point, walk.aux)
         rate = vectors.ratio(norm, before.point.residual_norm)
         # A short budget is kept for mixing, unless the end is near.
@@ -106,7 +106,8 @@ def open_plainly(
         is_done = where(walk.goes_on, finding.is_accurate, walk.passes)
         goes_on = walk.goes_on & is_small & ~is_done & (walk.num_evals + 2 <= end)
         walk = walk._replace(goes_on=goes_on, passes=is_done)
-        return if_any(two_steps, walk, goes_on), entries
+        advance = lambda walk: two_steps(walk, walk.goes_on)
+        return if_any(advance, walk, may_skip(goes_on)), entries
 
     if judge.tests_entries:
         end, entries = (

@@ -19,6 +19,7 @@ from jaxaap._jax.closures import detached
 from jaxaap._jax.coupling import Members
 from jaxaap._jax.functions import hoist_map, trace_function
 from jaxaap._jax.meshes import check_independent, on_mesh_of
+from jaxaap._jax.precision import needs_exact_products, with_exact_products
 from jaxaap._jax.schedules import trace_settings
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
@@ -49,6 +50,8 @@ class Request(NamedTuple):
     step_inverses: Inverses | None
     """The user's solver for Newton's steps."""
     derivative_inverses: Inverses | None
+    are_exact: tuple[bool, bool]
+    """Whether matrix products are to be: those of the solve, and of its derivative."""
 
 
 def make_request(
@@ -82,6 +85,9 @@ def make_request(
         raise TypeError(
             f"adjoint must be jaxaap.Implicit() or jaxaap.Phantom(), not {adjoint!r}."
         )
+    adjoint = adjoint or Implicit()
+    tolerances = rtol, adjoint.rtol if isinstance(adjoint, Implicit) else rtol
+    is_exact, has_exact_derivative = map(needs_exact_products, tolerances)
     if stop is not None:
         rtol, atol = 0.0, -1.0  # No residual passes.
     # As floats these numbers are traced, so that new values do not recompile.
@@ -102,12 +108,13 @@ def make_request(
         trace_objective(objective, traced.x, args),
         trace_stop(stop, traced),
         trace_settings(method),
-        trace_settings(adjoint or Implicit()),
+        trace_settings(adjoint),
         criteria,
         bool(throw),
         bool(progress),
         step_inverses,
         own_inverses or step_inverses,
+        (is_exact, has_exact_derivative),
     )
 
 
@@ -165,12 +172,22 @@ class Task:
         """Run a search, whose value is a vector, with no derivative going in."""
         step = lambda x: self.g(self.domain.feasible(x))
         members = Members.coupled_by(step, self.start, reads=self.parameters)
+        task = self._with_exact_products() if self.request.are_exact[0] else self
         with on_mesh_of(self.start):
             if members is None:
-                return detached(lambda: search(self))
-            found = detached(lambda: search(self._joint(members)))
+                return detached(lambda: search(task))
+            found = detached(lambda: search(task._joint(members)))
         value, aux = members.own((found.solution.value, found.solution.aux))
         return found._replace(solution=replace(found.solution, value=value, aux=aux))
+
+    def _with_exact_products(self) -> "Task":
+        g, domain = with_exact_products(self.g), self.domain
+        project, objective = map(
+            with_exact_products, (domain.project, domain.objective)
+        )
+        domain = replace(domain, project=project, objective=objective)
+        stop = with_exact_products(self.stop)
+        return replace(self, pure_g=lambda _, x: g(x), domain=domain, stop=stop)
 
     def _joint(self, members: Members) -> "Task":
         """Return the one task that the coupled members of a batch make up."""
@@ -205,6 +222,7 @@ class Task:
             space=Space.of(request.x0, "x0"),
             throw=request.throw,
             is_root=is_root,
+            is_exact=request.are_exact[1],
         )
         problem = self.pure_g, self.parameters, self.start, (x, solution.aux)
         x, aux = attach_derivatives(*problem, request.get_adjoint, inverter)

@@ -11,6 +11,7 @@ from jaxaap._aap.sweep import Map, Point
 from jaxaap._jax.closures import is_jit_disabled
 from jaxaap._jax.invariants import without_invariants
 from jaxaap._jax.operations import count_operations, selects_by_order
+from jaxaap._jax.precision import has_rounded_products
 from jaxaap._jax.stragglers import for_stragglers
 from jaxaap._linalg import vectors
 from jaxaap._linalg.coordinates import Coordinates
@@ -73,6 +74,8 @@ def run_to_tolerance(
         return stop(packed.outward(point.x), packed.outward(point.residual), aux)
 
     judge = Judge.of(criteria, space.dtype, space.eps, stop and accepts, wait)
+    if program is not None:
+        judge = replace(judge, has_rounded_products=has_rounded_products(program))
     reads = x, criteria, method
 
     def finish(_: None, stage: Stage) -> Stage:

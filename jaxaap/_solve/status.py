@@ -110,7 +110,8 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "the residual is at rounding level and no longer falls. Loosen rtol and atol, "
-        "or use a wider dtype; if x has grown huge, g may have no fixed point"
+        "or use a wider dtype or a higher precision for the matrix products in g; if x "
+        "has grown huge, g may have no fixed point"
     ),
 }
 
@@ -129,7 +130,8 @@ _ROOT_ADVICE = {
         "no step lowers the residual any further. If residual_norm is large, f may "
         "have no root, or none within the bounds: try another start, a bracket for "
         "one unknown, or scale if the unknowns differ in size. If it is as small as "
-        "the rounding or noise in f, pass an atol above it"
+        "the rounding or noise in f, pass an atol above it, or raise the precision of "
+        "the matrix products in f"
     ),
 }
 
@@ -196,21 +198,27 @@ def report_failure(
 
 
 def raise_when_run(status: Array, explain: Callable[[int], str], result: Tree) -> Tree:
-    """Return `result`, whose computation raises unless `status` is zero."""
+    """Return `result`, whose computation raises unless `status` is zero.
 
-    def check(status: np.ndarray) -> np.ndarray:
+    A TPU may swallow the error, and return zeros from the callback. The floats of a
+    failure are then NaN, and its status is still its own.
+    """
+
+    def fail(status: np.ndarray) -> np.ndarray:
         if status:
             raise RuntimeError(explain(int(status)))
-        return np.asarray(True)
+        return np.asarray(False)
 
     worst = batch_max(status)
     flag = jax.ShapeDtypeStruct((), bool)
-    call_host = lambda: jax.pure_callback(check, flag, worst)
-    passed = lax.cond(worst == 0, lambda: worst == 0, lambda: call_host() & (worst > 0))
+    call_host = lambda: jax.pure_callback(fail, flag, worst) & (worst > 0)
+    never = lax.cond(worst == 0, lambda: worst != 0, call_host)
 
     # A pure callback runs only if something depends on it, so everything does.
     def depend(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return jnp.where(never | (status != 0), jnp.nan, leaf)
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return leaf if is_key else jnp.where(passed, leaf, jnp.zeros_like(leaf))
+        return leaf if is_key else jnp.where(never, jnp.ones_like(leaf), leaf)
 
     return jax.tree.map(depend, result)

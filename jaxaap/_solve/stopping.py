@@ -24,6 +24,8 @@ MAX_EVALS = 2000
 _PATIENCE = 15
 # Above so many eps of x, it may be a plateau instead, and is given twice as long.
 _NOISE = 8
+# With products in bfloat16, a relative residual up to this may be rounding too.
+_PRODUCT_ROUNDING = 2**-6
 # x may grow by the first factor for each halving of the residual, before
 # rtol * norm(x) is distrusted. After a fall to the second, it may have grown by any.
 _GROWTH, _STEEP_FALL = 1000, 1 / 32
@@ -113,6 +115,7 @@ class Judge:
     """The evaluations that a few tests stand for."""
     vanishing: Array | float = 0.0
     """With no tolerance, so does a point that is below this, with its residual."""
+    has_rounded_products: bool = False
 
     @classmethod
     def of(
@@ -207,7 +210,8 @@ class Judge:
 
         idle, wait = count - best_at, jnp.maximum(self.least_wait, count >> 2)
         is_noise = best.residual_norm <= _NOISE * eps * best.size
-        has_stalled = may_stall & (best.residual_norm <= default_rtol(eps) * best.size)
+        floor = max(default_rtol(eps), _PRODUCT_ROUNDING * self.has_rounded_products)
+        has_stalled = may_stall & (best.residual_norm <= floor * best.size)
         has_stalled &= idle >= where(is_noise, wait, 2 * wait)
         if criteria.patience is not None:
             has_stalled |= idle >= criteria.patience

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxaap import Sweep
+from jaxaap._jax.precision import with_exact_products
 
 PyTree = Any
 Map = Callable[..., PyTree]
@@ -64,7 +65,7 @@ def linearize(g: Map, x: PyTree, args: tuple[Any, ...]) -> Linearization:
         return flatten_as(g(unflatten(vector, x), *args), x, "g(x)")
 
     point = flatten(x)
-    image, map_jacobian = jax.linearize(flat_map, point)
+    image, map_jacobian = jax.linearize(with_exact_products(flat_map), point)
     return Linearization(image - point, map_jacobian)
 
 

@@ -8,6 +8,9 @@ from jax import Array, lax
 
 from jaxaap.analysis._coordinates import Operator
 
+# The steps of the QR algorithm for each eigenvalue. It converges quadratically.
+_QR_STEPS = 12
+
 # GPUs and TPUs multiply in reduced precision unless asked.
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -90,3 +93,30 @@ def arnoldi(
     basis = basis.at[0].set(ratio(start, norm(start)))
     basis, columns = lax.scan(extend, basis, jnp.arange(steps))
     return basis, columns.T
+
+
+def eigenvalues_by_qr(hessenberg: Array) -> Array:
+    """Run the shifted QR algorithm, for a TPU, which has no `eig`.
+
+    It works in complex64, since a TPU has no complex128 either.
+    """
+    size, places = len(hessenberg), jnp.arange(len(hessenberg))
+
+    def turn(count: Array, matrix: Array) -> Array:
+        last = size - 1 - count // _QR_STEPS
+        is_live = (places[:, None] <= last) & (places[None] <= last)
+        (a, b), (c, d) = lax.dynamic_slice(matrix, (last - 1, last - 1), (2, 2))
+        # Wilkinson's shift is the eigenvalue of that corner which is nearer to d.
+        half = (a - d) / 2
+        root = jnp.sqrt(half * half + b * c)
+        shift = d + half + jnp.where(abs(half + root) < abs(half - root), root, -root)
+        # Once in a while another shift breaks a symmetry, such as a rotation's.
+        shift += jnp.where(count % _QR_STEPS == 3, (0.3 + 0.7j) * abs(c), 0)
+        shifts = shift * jnp.eye(size, dtype=matrix.dtype)
+        q, r = jnp.linalg.qr(jnp.where(is_live, matrix, 0) - shifts)
+        return jnp.where(is_live, matmul(r, q) + shifts, matrix)
+
+    matrix = lax.stop_gradient(hessenberg).astype(jnp.complex64)
+    if size > 1:
+        matrix = lax.fori_loop(0, (size - 1) * _QR_STEPS, turn, matrix)
+    return jnp.diagonal(matrix).astype(jnp.promote_types(hessenberg.dtype, "complex64"))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 import jaxaap
+from jaxaap._jax.precision import with_exact_products
 from jaxaap.analysis._coordinates import Map, PyTree, check_size, flatten, linearize
 from jaxaap.analysis._dense import (
     arnoldi,
@@ -82,6 +83,8 @@ def _measure(
     model = linearize(g, x, args)
     _, hessenberg = arnoldi(model.residual_jacobian, model.residual, sizes[-1])
 
+    exact_g = with_exact_products(lambda x: g(x, *args))
+
     # Shorter sweeps are padded to the longest, so that all share one compiled trial.
     def trial(m: Array) -> dict[str, Array]:
         points = jnp.minimum(jnp.arange(sizes[-1] + 1), m)
@@ -93,7 +96,7 @@ def _measure(
         return {
             "gain": info.gain,
             "newton_gain": jnp.where(start == 0, 0, norm(unexplained)),
-            "reduction": ratio(norm(flatten(g(mixed, *args)) - flatten(mixed)), start),
+            "reduction": ratio(norm(flatten(exact_g(mixed)) - flatten(mixed)), start),
             "secant_condition": 1 / ratio(s_values[m - 1], s_values[0]),
             "rounding_share": ratio(noise, y_values[m - 1]),
         }

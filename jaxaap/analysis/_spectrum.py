@@ -4,10 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxaap.analysis._coordinates import Map, PyTree, check_size, linearize
-from jaxaap.analysis._dense import arnoldi, condition, norm, ratio, spectral_norm
+from jaxaap.analysis._dense import (
+    arnoldi,
+    condition,
+    eigenvalues_by_qr,
+    norm,
+    ratio,
+    spectral_norm,
+)
 
 
 class Spectrum(NamedTuple):
@@ -65,7 +72,9 @@ def spectrum(
 
     _, hessenberg = arnoldi(model.residual_jacobian, start, steps, key)
     square = hessenberg[:-1]
-    shifted = jnp.linalg.eigvals(square)
+    shifted = lax.platform_dependent(
+        square, tpu=eigenvalues_by_qr, default=jnp.linalg.eigvals
+    )
     asymmetry = ratio(norm((square - square.T).ravel()), norm(square.ravel()))
     one_sign = (shifted.real < 0).all() | (shifted.real > 0).all()
     return Spectrum(

@@ -65,14 +65,14 @@ def test_core_imports_no_optional_dependency():
     assert packages <= DEPENDENCIES
 
 
-def test_top_layer_uses_the_public_api_only():
+def test_top_layer_uses_the_public_api_and_the_jax_layer_only():
     shared = {("__main__", "_demo"), ("compat", "interop")}
     private = [
         (name, target)
         for name in ON_TOP
         for target in own_imports(name)
         if not is_public(target)
-        and part(target) not in (part(name), "_extras")
+        and part(target) not in (part(name), "_extras", "_jax")
         and (part(name), part(target)) not in shared
     ]
     assert ON_TOP

@@ -4,25 +4,27 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
+from jaxaap._jax.platforms import expects_cpu
 from jaxaap._linalg.vectors import Vector, count
 
-# Nanoseconds on a CPU in float32, for each entry that an operation of the map handles,
-# and for starting a kernel.
+# Nanoseconds in float32, for each entry that an operation of the map handles, and for
+# starting a kernel. The first are measured on a CPU. The second are guessed for a GPU,
+# where a kernel takes microseconds whatever its size.
 _COSTS = {
-    "free": 0.0,
-    "arithmetic": 0.06,
-    "product": 0.02,
-    "reduction": 0.3,
-    "special": 0.8,
-    "serial": 8.0,
-    "indexed": 1.0,
-    "factorisation": 0.2,
-    "calls": 10.0,
-    "library_calls": 200.0,
-    "unknown": math.inf,
+    "free": (0.0, 0.0),
+    "arithmetic": (0.06, 1e-3),
+    "product": (0.02, 1e-4),
+    "reduction": (0.3, 2e-3),
+    "special": (0.8, 1e-3),
+    "serial": (8.0, 4e-3),
+    "indexed": (1.0, 1e-2),
+    "factorisation": (0.2, 1e-2),
+    "calls": (10.0, 4e3),
+    "library_calls": (200.0, 2e4),
+    "unknown": (math.inf, math.inf),
 }
-# The solver's own work for each pair: a fixed part, and one for each unknown.
-_OVERHEAD = 500.0, 4.0
+# Likewise, the solver's own work for each pair: a fixed part, and one for each unknown.
+_OVERHEAD = (500.0, 4.0), (1.5e5, 0.05)
 # From this many leaves on, skip the plain opening: it would double the compile time.
 _MANY_LEAVES = 32
 # From this many unknowns on, the deepest window would take too much memory.
@@ -50,8 +52,10 @@ def plan_for(x: Vector, goal: str, work: Counter[str]) -> Plan:
     unknowns = count(x)
     if unknowns == math.inf:
         return blind_plan(x, goal)
-    cost = sum(_COSTS[kind] * size for kind, size in work.items() if size)
-    overhead = (_OVERHEAD[0] + _OVERHEAD[1] * unknowns) / max(cost, 1.0)
+    platform = 0 if expects_cpu() else 1
+    cost = sum(_COSTS[kind][platform] * size for kind, size in work.items() if size)
+    fixed, per_unknown = _OVERHEAD[platform]
+    overhead = (fixed + per_unknown * unknowns) / max(cost, 1.0)
     if goal == "evaluations":
         plan = Plan(64 if unknowns < _LARGE else 40, 2)
     elif overhead < 0.03:

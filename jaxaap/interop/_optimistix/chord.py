@@ -9,6 +9,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxaap._jax.platforms import unless_emulated
+from jaxaap._jax.precision import with_exact_products
+
 _MOST_UNKNOWNS = 128
 # The steps end if a correction is more than this share of the last, or after so many.
 _CONTRACTION, _STEPS = 0.5, 20
@@ -35,7 +38,8 @@ def factored_jacobian(f: Callable[[Any], Any], y: Any) -> Factors | None:
         return None
     try:
         flat, unravel = ravel_pytree(lax.stop_gradient(y))
-        matrix = jax.jacfwd(lambda u: ravel_pytree(f(unravel(u)))[0])(flat)
+        jacobian = jax.jacfwd(lambda u: ravel_pytree(f(unravel(u)))[0])
+        matrix = with_exact_products(jacobian, overrides=True)(flat)
     except Exception:  # Each primitive has its own way of refusing.
         return None
     if matrix.shape != (size, size):
@@ -43,8 +47,14 @@ def factored_jacobian(f: Callable[[Any], Any], y: Any) -> Factors | None:
     matrix = lax.stop_gradient(matrix).astype(flat.dtype)
     largest = abs(matrix).max(1)
     row_scaling = 1 / jnp.where(largest > 0, largest, 1)
-    lu, pivots = lu_factor(row_scaling[:, None] * matrix)
+    lu, pivots = unless_emulated(lu_factor, _rough_lu, row_scaling[:, None] * matrix)
     return Factors(lu, pivots, row_scaling)
+
+
+def _rough_lu(matrix: Array) -> tuple[Array, Array]:
+    """The steps correct the rounding of the factors."""
+    lu, pivots = lu_factor(matrix.astype(jnp.float32))
+    return lu.astype(matrix.dtype), pivots
 
 
 def chord_steps(

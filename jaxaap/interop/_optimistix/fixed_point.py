@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from jaxaap import Auto, Method, NewtonGMRES, Status, iterate, mixer_init, mixer_update
+from jaxaap._jax.precision import needs_exact_products, with_exact_products
 from jaxaap.interop._optimistix.base import Adapter, optx
 
 # A warm start may lie within the tolerance, and a time step from it would never move.
@@ -98,7 +99,9 @@ class FixedPointSolver(Adapter, optx.AbstractFixedPointSolver):
         state: _State,
         tags: frozenset[object],
     ) -> tuple[Any, _State, Any]:
-        image, aux = fn(y, args)
+        evaluate = lambda y: fn(y, args)
+        is_exact = needs_exact_products(self.rtol)
+        image, aux = (with_exact_products(evaluate) if is_exact else evaluate)(y)
         if state.mixer is None:
             g = lambda y: fn(y, args)[0]
             y_next, mixer = iterate(g, y, method=self.method, num_steps=1).value, None

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxaap import Method, Status, find_root
+from jaxaap._jax.precision import with_exact_products
 from jaxaap.interop._optimistix.base import Adapter, optx
 from jaxaap.interop._optimistix.chord import (
     Factors,
@@ -109,7 +110,7 @@ class RootFinder(Adapter, optx.AbstractRootFinder):
         state: _State,
         tags: frozenset[object],
     ) -> tuple[Any, _State, Any]:
-        f = lambda y: fn(y, args)[0]
+        f = with_exact_products(lambda y: fn(y, args)[0])
         least = _ROUNDING * max(float(jnp.finfo(u).eps) for u in jax.tree.leaves(y))
         first = jnp.maximum(jnp.where(self.rtol > 0, self.rtol, self.atol), least)
         rtol = jnp.maximum(first * state.tightening.astype(first.dtype), least)
