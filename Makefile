@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test test-slow test-versioned lint notebooks benchmarks docs package
+.PHONY: demo test test-slow test-versioned lint notebooks benchmarks device docs package
 
 demo: $(VENV)/has-core
 	$(RUN) -m jaxaap $(ARGS)
@@ -33,6 +33,9 @@ notebooks: $(VENV)/has-notebooks
 
 benchmarks: $(VENV)/has-benchmarks
 	$(RUN) -m benchmarks $(ARGS)
+
+device: $(VENV)/has-core
+	$(RUN) -m benchmarks.device $(ARGS)
 
 docs: $(VENV)/has-docs
 	$(RUN) docs/stage.py

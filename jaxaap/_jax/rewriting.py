@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, subjaxprs
+from jax.sharding import AxisType, use_abstract_mesh
 
 # Returns an equation's replacement, or None to look inside it.
 Replace = Callable[[JaxprEqn], JaxprEqn | None]
@@ -49,8 +50,21 @@ def with_replaced(
 
 def call_of(function: Callable, eqn: JaxprEqn, inputs: list) -> JaxprEqn:
     """Return what takes the place of `eqn`. `function` must trace to one equation."""
+    avals, eqns = [atom.aval for atom in inputs], []
+    trace = lambda: eqns.extend(jax.make_jaxpr(function)(*avals).eqns)
     with eqn.ctx.manager:
-        (call,) = jax.make_jaxpr(function)(*(atom.aval for atom in inputs)).eqns
+        if axes := set(avals[0].manual_axis_type.varying):
+            # JAX tracks over which axes a value varies only inside a `shard_map`.
+            mesh = avals[0].sharding.mesh.update_axis_types(
+                dict.fromkeys(axes, AxisType.Auto)
+            )
+            with use_abstract_mesh(mesh):
+                jax.eval_shape(
+                    jax.shard_map(trace, in_specs=(), out_specs=None, axis_names=axes)
+                )
+        else:
+            trace()
+    (call,) = eqns
     return call.replace(invars=inputs, outvars=eqn.outvars)
 
 

@@ -84,8 +84,8 @@ def arnoldi(
         column = column.at[k + 1].set(norm(rest))
         if key is not None:
             fresh = jax.random.normal(
-                jax.random.fold_in(key, k), rest.shape, rest.dtype
-            )
+                jax.random.fold_in(key, k), rest.shape, "float32"
+            ).astype(rest.dtype)
             rest = jnp.where(exhausted, split(fresh, basis)[1], rest)
         return basis.at[k + 1].set(ratio(rest, norm(rest))), column
 

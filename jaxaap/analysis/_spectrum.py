@@ -63,7 +63,7 @@ def spectrum(
     model = linearize(g, x, args)
     f = model.residual
     start_key, key = jax.random.split(jax.random.key(0))
-    start = jax.random.normal(start_key, f.shape, f.dtype)
+    start = jax.random.normal(start_key, f.shape, "float32").astype(f.dtype)
     steps = min(num_probes, len(f))
 
     # The norm of a non-normal matrix hides from its own Krylov space.
