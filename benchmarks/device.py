@@ -1,8 +1,8 @@
 """Check and time jaxaap on the device that JAX finds: `python -m benchmarks.device`.
 
-It needs only jaxaap's own dependencies. Solves are in float32. Their values and gradients
-are checked against plain iteration in float64, and their times are set beside those of a
-bare loop to the same tolerance.
+It needs only jaxaap's own dependencies. Solves are in float32. Their values and
+gradients are checked against plain iteration in float64, and their times are set beside
+those of a bare loop to the same tolerance.
 """
 
 import argparse
@@ -26,7 +26,7 @@ TARGETS = {"easy": 1.0, "slow": 2.0}
 
 
 class Workload(NamedTuple):
-    """x = g(x, inputs, fixed), from zero. The gradient is in the inputs, shaped as x."""
+    """x = g(x, inputs, fixed), from zero. The inputs, like x in shape, vary."""
 
     name: str
     kind: str
@@ -151,7 +151,7 @@ def least_seconds(runs: list[Callable[[], Any]], rounds: int) -> np.ndarray:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.device", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small slow cases only")
+    parser.add_argument("--quick", action="store_true", help="one small case")
     is_quick, device = parser.parse_args(argv).quick, jax.devices()[0]
     size = 16 if is_quick else 256 if device.platform == "cpu" else 1024
     print(f"{device.device_kind}, JAX {jax.__version__}, size {size}\n")
@@ -161,7 +161,7 @@ def main(argv: list[str] | None = None) -> None:
     print("|---|---|---|---|---|---|")
     errors, speed_ups = [], {kind: [] for kind in TARGETS}
     for work in workloads(size):
-        if is_quick and work.kind == "easy":
+        if is_quick and (work.name, work.kind) != ("batch", "slow"):
             continue
         expected = reference(work)
         timed = partial(program, work, rtol=RTOL, outputs=1 + work.times_gradient)
@@ -181,9 +181,7 @@ def main(argv: list[str] | None = None) -> None:
     for kind, ratios in speed_ups.items():
         if not is_quick:
             mean = math.prod(ratios) ** (1 / len(ratios))
-            print(
-                f"Speed-up on {kind} maps: {mean:.2f}. A GPU's target: {TARGETS[kind]}."
-            )
+            print(f"Speed-up on {kind} maps: {mean:.2f}. GPU target: {TARGETS[kind]}.")
     if not np.max(errors) <= MOST_ERROR:
         sys.exit(f"A solve has failed, or has an error above {MOST_ERROR}.")
 
