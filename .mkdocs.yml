@@ -18,6 +18,7 @@ nav:
       - differentiation.md
       - deq.md
       - batching.md
+      - accelerators.md
       - compilation.md
       - diagnostics.md
       - troubleshooting.md

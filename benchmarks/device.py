@@ -181,7 +181,7 @@ def main(argv: list[str] | None = None) -> None:
     for kind, ratios in speed_ups.items():
         if not is_quick:
             mean = math.prod(ratios) ** (1 / len(ratios))
-            print(f"Speed-up on {kind} maps: {mean:.2f}. GPU target: {TARGETS[kind]}.")
+            print(f"Speed-up, {kind} maps: {mean:.2f}. GPU target: {TARGETS[kind]}.")
     if not np.max(errors) <= MOST_ERROR:
         sys.exit(f"A solve has failed, or has an error above {MOST_ERROR}.")
 
