@@ -155,9 +155,7 @@ def main(argv: list[str] | None = None) -> None:
     is_quick, device = parser.parse_args(argv).quick, jax.devices()[0]
     size = 16 if is_quick else 256 if device.platform == "cpu" else 1024
     print(f"{device.device_kind}, JAX {jax.__version__}, size {size}\n")
-    print(
-        "| Workload | Error, no tolerance | Error, timed | Bare loop's | ms | Speed-up |"
-    )
+    print("| Workload | Default error | Timed error | Bare loop's | ms | Speed-up |")
     print("|---|---|---|---|---|---|")
     errors, speed_ups = [], {kind: [] for kind in TARGETS}
     for work in workloads(size):

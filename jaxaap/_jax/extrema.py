@@ -17,7 +17,10 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, primitives
 
 from jaxaap._jax.rewriting import Replace, all_equations, call_of, with_replaced
 
-_REDUCTIONS = {primitives.reduce_max_p: jnp.argmax, primitives.reduce_min_p: jnp.argmin}
+_REDUCTIONS: dict[Any, Callable] = {
+    primitives.reduce_max_p: jnp.argmax,
+    primitives.reduce_min_p: jnp.argmin,
+}
 _RESHAPES = (primitives.reshape_p, primitives.broadcast_in_dim_p)
 
 
@@ -57,7 +60,7 @@ def _sound_form(eqn: JaxprEqn) -> Callable[[Array], Array] | None:
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         result, axes = extremum(*primals), tuple(eqn.params["axes"])
         wins = _winners(eqn, *lax.stop_gradient((*primals, result)))
-        total = jnp.where(wins, *tangents, 0).sum(axes)
+        total = jnp.where(wins, tangents[0], 0).sum(axes)
         return result, total / wins.sum(axes, result.dtype)
 
     return extremum

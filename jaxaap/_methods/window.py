@@ -58,8 +58,8 @@ class Window(NamedTuple):
             is_part = (ages == len(units) - 1) | (is_due & (ages < period))
             units = jnp.where(is_part & (units > 0), units, jnp.inf)
             unit = jnp.where(units.min() < jnp.inf, units.min(), 0)
-            rows = (vectors.combine(unit / units, ring) for ring in window[:2])
-            return window.written(count + period, *rows, unit)
+            residual, image = (vectors.combine(unit / units, u) for u in window[:2])
+            return window.written(count + period, residual, image, unit)
 
         if len(self.units) <= period:
             return self
