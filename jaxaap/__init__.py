@@ -1,5 +1,8 @@
 """Fixed-point solvers for JAX, built on the Alternating Anderson-Picard method."""
 
+import importlib
+from types import ModuleType
+
 from jaxaap import _former_paths
 from jaxaap._aap.algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
 from jaxaap._adjoint.adjoints import Implicit, Phantom
@@ -15,9 +18,10 @@ from jaxaap._methods.squarem import SQUAREM
 from jaxaap._mixer.accelerate import accelerate
 from jaxaap._mixer.mixer import mixer_init, mixer_update
 from jaxaap._roots.find_root import find_root
+from jaxaap._solve.history import History
 from jaxaap._solve.iterate import Trace, iterate
 from jaxaap._solve.solve import solve
-from jaxaap._solve.status import Solution, Status
+from jaxaap._solve.status import RecordedSolution, Solution, Status
 
 __all__ = [
     "AAP",
@@ -25,12 +29,14 @@ __all__ = [
     "Anderson",
     "Auto",
     "Broyden",
+    "History",
     "Implicit",
     "Method",
     "MixInfo",
     "NewtonGMRES",
     "Phantom",
     "Picard",
+    "RecordedSolution",
     "RestartedAnderson",
     "Solution",
     "Status",
@@ -48,3 +54,10 @@ __all__ = [
 ]
 
 _former_paths.make_public(globals()[name] for name in __all__)
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import a public module when it is first used."""
+    if name in ("analysis", "compat", "deq", "interop", "plot", "problems", "sparse"):
+        return importlib.import_module(f"jaxaap.{name}")
+    raise AttributeError(f"module 'jaxaap' has no attribute {name!r}")

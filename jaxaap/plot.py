@@ -1,4 +1,4 @@
-"""Plots of traces from `jaxaap.iterate`. They need the `plot` extra."""
+"""Plots of how an iteration or a solve converges. They need the `plot` extra."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -20,8 +20,9 @@ def convergence(
     r"""Plot the residual norm $\|g(x_t) - x_t\|$ against the cost of reaching $x_t$.
 
     Args:
-        traces: A trace, or a mapping from labels to traces. A trace from `vmap` is
-            drawn as its median, with a band between the quartiles.
+        traces: A trace of `iterate` or a solution with a `history`, or a mapping from
+            labels to these. A trace from `vmap` is drawn as its median, with a band
+            between the quartiles, and a batch of solutions as a line for each.
         per_step: Whether to count steps. The default counts evaluations, which is
             fair between methods whose steps differ in cost.
         ax: The axes to draw on. The default is a new figure.
@@ -36,8 +37,11 @@ def convergence(
         >>> plot.convergence({"AAP(3)": trace}).get_xlabel()
         'evaluations'
     """
-    labelled, ax = _labelled(traces), _axes(ax)
+    labelled, ax = _labelled(traces, "gain", "history"), _axes(ax)
     for label, trace in labelled.items():
+        if hasattr(trace, "history"):
+            _draw_history(ax, trace.history, per_step, label)
+            continue
         # The residual of step t belongs to the point that the earlier steps made.
         spent = np.median(_batch(trace.num_evals), axis=0)
         cost = np.arange(len(spent)) if per_step else np.append(0, spent[:-1])
@@ -55,7 +59,7 @@ def gain(
     r"""Plot the gain $\theta_t$ of each step: 0 is a perfect mix, and 1 a useless one.
 
     Args:
-        traces: As in `convergence`.
+        traces: Those of `iterate`, as in `convergence`.
         references: Labelled values to draw dashed beside the gain, each a number or
             one value per step; for example the Newton-GMRES gain and its bound.
         ax: The axes to draw on. The default is a new figure.
@@ -63,7 +67,7 @@ def gain(
     Returns:
         The axes.
     """
-    labelled, ax = _labelled(traces), _axes(ax)
+    labelled, ax = _labelled(traces, "gain"), _axes(ax)
     num_steps = max(np.shape(trace.gain)[-1] for trace in labelled.values())
     for label, trace in labelled.items():
         _draw(ax, np.arange(np.shape(trace.gain)[-1]), trace.gain, label)
@@ -74,14 +78,23 @@ def gain(
     return _finish(ax, "step", "gain")
 
 
-def _labelled(traces: Any) -> Mapping[Any, Any]:
+def _labelled(traces: Any, *fields: str) -> Mapping[Any, Any]:
     labelled = traces if isinstance(traces, Mapping) else {None: traces}
-    if not labelled or not all(hasattr(trace, "gain") for trace in labelled.values()):
+    fits = lambda trace: any(getattr(trace, u, None) is not None for u in fields)
+    if not labelled or not all(map(fits, labelled.values())):
         raise TypeError(
             "traces must be a result of jaxaap.iterate, or a mapping from labels to "
-            "such results. jaxaap.solve keeps no history to plot."
+            "such results. convergence also draws a solve that was given history=n."
         )
     return labelled
+
+
+def _draw_history(ax: "Axes", history: Any, per_step: bool, label: Any) -> None:
+    style = {"label": label}
+    for norms, counts in zip(*map(_batch, history), strict=True):
+        cost = np.arange(len(counts)) if per_step else counts
+        (line,) = ax.plot(cost[counts > 0], norms[counts > 0], marker=".", **style)
+        style = {"color": line.get_color()}
 
 
 def _axes(ax: "Axes | None") -> "Axes":

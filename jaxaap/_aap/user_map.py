@@ -23,12 +23,19 @@ class TracedMap(NamedTuple):
 
 
 def trace_g(
-    g: Any, x: PyTree, args: tuple, has_aux: bool = False, name: str = "x0"
+    g: Any,
+    x: PyTree,
+    args: tuple,
+    has_aux: bool = False,
+    name: str = "x0",
+    equations: str | None = None,
 ) -> TracedMap:
-    """Trace `g(x, *args)` and check what it returns. `name` is what errors call x."""
-    trace = partial(
-        trace_with_shapes, partial(image_and_aux, has_aux, name), g, args=args
-    )
+    """Trace `g(x, *args)` and check what it returns. `name` is what errors call x.
+
+    If g is a system of `equations`, that is what they call it.
+    """
+    adapter = partial(image_and_aux, has_aux, name, equations=equations)
+    trace = partial(trace_with_shapes, adapter, g, args=args)
     program, shapes = trace((x,))
     if shapes is None:
         return TracedMap(program, x, None)
@@ -88,11 +95,27 @@ def _is_sharded(shape: Any) -> bool:
     return any(getattr(shape.sharding, "spec", ()))
 
 
-def image_and_aux(has_aux: bool, name: str, g: Any, x: PyTree, *args: Any) -> tuple:
+def image_and_aux(
+    has_aux: bool,
+    name: str,
+    g: Any,
+    x: PyTree,
+    *args: Any,
+    equations: str | None = None,
+) -> tuple:
     space = Space.of(x, name)
     output = g(x, *args)
     image, aux = _split_aux(output) if has_aux else (output, None)
-    return space.conform(image, "g(x)"), aux
+    if equations is None:
+        return space.conform(image, "g(x)"), aux
+    rows, columns = (sum(map(np.size, jax.tree.leaves(u))) for u in (image, x))
+    if isinstance(rows, int) and isinstance(columns, int) and rows != columns:
+        raise ValueError(
+            f"{equations} has {rows} equations in {columns} unknowns, but needs as many "
+            "of each. To minimise the residual, use a least-squares solver, such as "
+            "optimistix.least_squares. Extra outputs need has_aux=True."
+        )
+    return space.conform(image, f"{equations}(x)"), aux
 
 
 def _split_aux(output: Any) -> tuple[PyTree, PyTree]:

@@ -57,6 +57,10 @@ class Implicit:
         linear_solve: `linear_solve(apply, b)` returns v with `apply(v) = b`, for
             pytrees shaped like x. `apply` is the action of I - J, or its transpose in
             reverse mode. GMRES checks and corrects the answer, so it may be rough.
+        residual: `residual(x, *args)`, which has the structure of x and is zero at the
+            solution. All derivatives then come from it, so g may be any code, such as
+            a callback. If it is not near zero there, they are NaN, as is that of an
+            aux. `linear_solve` is then given the Jacobian action of the residual.
 
     Examples:
         >>> adjoint = jaxaap.Implicit(jaxaap.NewtonGMRES(m=20), rtol=1e-4)
@@ -72,6 +76,7 @@ class Implicit:
     conserved: bool = False
     report: Callable[[Any, float, int], Any] | None = None
     linear_solve: Callable[[Callable, Any], Any] | None = None
+    residual: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -86,6 +91,7 @@ class Implicit:
                 "report must be None or a function of the status, the residual norm "
                 f"and the number of evaluations, not {self.report!r}."
             )
+        check_optional_function(self.residual, "residual")
         check_linear_solve(self.linear_solve, self.conserved)
         if self.linear_solve is not None and self.method is not None:
             raise ValueError("Give Implicit a method or a linear_solve, not both.")

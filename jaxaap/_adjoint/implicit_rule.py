@@ -53,7 +53,7 @@ def attach_derivatives(
         parameters, start, _, get_adjoint, inverter = primals
         x, aux = fixed_point(*primals)
         adjoint = get_adjoint()
-        derive = partial(linearize, is_exact=inverter.is_exact)
+        derive = partial(_linearize, inverter.is_exact)
         push_forward = partial(_push_forward, derive)
         in_parameters = partial(push_forward, inputs=parameters, tangents=tangents[0])
         with on_mesh_of(x):
@@ -89,6 +89,18 @@ def attach_derivatives(
     )
     start = start if conserves(adjoint) or is_watched else []
     return fixed_point(parameters, start, result, get_adjoint, inverter)
+
+
+def _linearize(is_exact: bool, function: Callable, x: Any) -> Callable:
+    try:
+        return linearize(function, x, is_exact)
+    except Exception as error:
+        error.add_note(
+            "jaxaap could not differentiate the function that you gave it. If you know "
+            "an equation f(x, *args) = 0 that the solution satisfies, pass "
+            "adjoint=jaxaap.Implicit(residual=f)."
+        )
+        raise
 
 
 @jax.custom_vjp

@@ -13,6 +13,7 @@ from jaxaap._jax.functions import trace_with_shapes
 from jaxaap._jax.linear_solves import is_transposable
 from jaxaap._jax.linearization import linearize
 from jaxaap._linalg.space import PyTree, Space
+from jaxaap._linalg.sparse_lu import SparseLU
 from jaxaap._linalg.vectors import Vector
 
 # Returns about the solution for a right-hand side, with the matrix at a point.
@@ -58,6 +59,8 @@ def trace_linear_solve(
         jacobian = linearize(lambda x: image_and_aux(has_aux, "x0", g, x, *args)[0], x)
         less = lambda v: jax.tree.map(lambda u, ju: u - ju, v, jacobian(v))
         apply = jacobian if is_root else less
+        if isinstance(linear_solve, SparseLU):
+            return linear_solve(apply, b, transposes)
         if transposes:
             if not is_transposable(apply, x):
                 return b  # Reverse mode will say why it cannot be.

@@ -1,6 +1,7 @@
 """Tracing the damping schedules in methods and adjoints."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from types import BuiltinMethodType, MethodType
 from typing import Any, TypeVar
@@ -19,8 +20,9 @@ def trace_settings(settings: Settings) -> Callable[[], Settings]:
     Its damping schedule is a program, whose values are leaves of that pytree.
     """
     held: Any = settings
-    if getattr(held, "linear_solve", None) is not None:  # It is traced with g.
-        held = replace(held, linear_solve=None)
+    if hasattr(held, "linear_solve"):  # These are traced with g.
+        held = copy(held)
+        vars(held).update(linear_solve=None, residual=None)
     if getattr(held, "report", None) is not None:
         held = replace(held, report=_Callback(held.report))
     if callable(schedule := getattr(held, "damping", None)):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxaap._jax.invariants import without_invariants
 from jaxaap._jax.meshes import may_be_sharded
 from jaxaap._jax.stragglers import one_by_one
 from jaxaap._linalg import dense, vectors
@@ -96,6 +97,9 @@ class LinearSystem:
         if self.totals is not None:  # To fit rounding, it would leave that range.
             noise = 4 * jnp.finfo(rhs[0].dtype).eps
             rtol = jnp.maximum(rtol, vectors.ratio(noise, root_mean_square(rhs)))
+
+        if precondition is not None:  # It may read its matrix anew at every call.
+            precondition = without_invariants(precondition, self.rhs)[0]
 
         def scaled_inverse(r: Vector) -> Vector:
             if precondition is None:

@@ -114,7 +114,10 @@ class Step(NamedTuple):
 
 
 class Stepper(Protocol):
-    """A method on vectors. It neither stops a loop nor sees the user's pytree."""
+    """A method on vectors. It neither stops a loop nor sees the user's pytree.
+
+    Its state tells whether it `is_first`, and whether the last sweep `was_rejected`.
+    """
 
     @property
     def evals_per_step(self) -> int: ...

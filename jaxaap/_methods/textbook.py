@@ -104,6 +104,10 @@ class State(NamedTuple):
     def is_first(self) -> Array:
         return (self.step.num_steps == 0) & (self.position == 0)
 
+    @property
+    def was_rejected(self) -> Array:
+        return self.step.was_rejected
+
 
 @dataclass(frozen=True)
 class _Stepper:

@@ -22,8 +22,9 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
+from jaxaap._solve.history import History, empty_history, recorded
 from jaxaap._solve.progress import show_figures
-from jaxaap._solve.status import RUNNING, Solution, Status, status_of
+from jaxaap._solve.status import RUNNING, Found, Solution, Status, status_of
 
 _QUICK = 14
 # A wider bracket could hide a pole.
@@ -73,6 +74,7 @@ class _State(NamedTuple):
     """The least and the largest finite size of f so far."""
     status: Array
     num_evals: Array
+    history: History | None = None
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Bracket:
     hint: Array
     max_evals: Array
 
-    def run(self) -> Solution:
+    def run(self) -> Found:
         first = self._end(self.acceptance.start)
         size, count = abs(first.f), jnp.int32(1)
         status = status_of(
@@ -94,6 +96,8 @@ class Bracket:
         start = _State(
             first, first, first._replace(aux=None), size, _finite(size), status, count
         )
+        length = self.acceptance.task.request.history
+        start = start._replace(history=empty_history(length, size.dtype))
         fit = lambda state: varying_like(self._shown(state), (first, self.high))
         end = lax.while_loop(
             lambda state: batch_max(state.status == RUNNING),
@@ -103,10 +107,11 @@ class Bracket:
         best = self._best(end)
         x = self.acceptance.system.packed.outward(self._vector(best.x))
         steps = jnp.maximum(end.num_evals - 2, 0)
-        return Solution(x, end.status, abs(best.f), end.num_evals, steps, best.aux)
+        solution = Solution(x, end.status, abs(best.f), end.num_evals, steps, best.aux)
+        return Found(solution, solution.success, jnp.array(True), end.history)
 
     def _turn(self, state: _State) -> _State:
-        new, other, _, least, peak, _, count = state
+        new, other, _, least, peak, _, count, history = state
         x, system = self._vector(self._next(state)), self.acceptance.system
         # Outside a branch, JAX 0.10 computes f anew for each reader, and with another
         # rounding. An f near zero then shows both signs.
@@ -119,7 +124,7 @@ class Bracket:
         size = abs(point.f)
         least, peak = jnp.fmin(least, size), jnp.maximum(peak, _finite(size))
         state = _State(
-            point, other, old._replace(aux=None), least, peak, count, count + 1
+            point, other, old._replace(aux=None), least, peak, count, count + 1, history
         )
 
         middle = self._rounded(point.x / 2 + other.x / 2)
@@ -195,9 +200,10 @@ class Bracket:
         return _End(point.x[0].reshape(()), point.f[0].reshape(()), point.aux)
 
     def _shown(self, state: _State) -> _State:
+        norm = abs(self._best(state).f)
         if self.acceptance.task.request.progress:
-            show_figures(state.num_evals, abs(self._best(state).f), state.status)
-        return state
+            show_figures(state.num_evals, norm, state.status)
+        return state._replace(history=recorded(state.history, norm, state.num_evals))
 
 
 def _finite(size: Array) -> Array:

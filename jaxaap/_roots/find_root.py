@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ from jaxaap._adjoint.solvers import solves_for_roots
 from jaxaap._jax.cache import compiled
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
+from jaxaap._linalg.sparse_lu import SparseLU
 from jaxaap._methods.auto.method import Auto
 from jaxaap._methods.base import Method
 from jaxaap._roots.bracket import as_bracket
-from jaxaap._roots.relaxation import as_fixed_point
+from jaxaap._roots.residual import deliver_by_residual, deliver_root
 from jaxaap._roots.search import search, search_between
 from jaxaap._solve.request import Request, Task, make_request
 from jaxaap._solve.status import Solution, explain_bracket, explain_root, report_failure
@@ -42,6 +44,8 @@ def find_root(
     stop: Callable[[PyTree, PyTree, PyTree], ArrayLike] | None = None,
     bracket: tuple[ArrayLike, ArrayLike] | None = None,
     linear_solve: Callable[[Callable, PyTree], PyTree] | None = None,
+    sparsity: Any = None,
+    history: int | None = None,
 ) -> Solution:
     """Solve f(x, *args) = 0, whatever the sign and the units of f.
 
@@ -83,6 +87,12 @@ def find_root(
             pytrees shaped like x. `apply` is the Jacobian action of f, for steps and
             derivatives, or its transpose in reverse mode. GMRES checks and corrects the
             answer, so it may be rough.
+        sparsity: Where the Jacobian of the flattened f may be nonzero, as a SciPy or
+            BCOO matrix, such as that of `jaxaap.sparse.pattern`. Steps and derivatives
+            then use a sparse LU on the host, which needs the `sparse` extra. A pattern
+            that lacks entries costs only time.
+        history: Keep the residual norms of up to this many points, in the result's
+            `history`. `jaxaap.plot.convergence` draws them.
 
     Returns:
         A `Solution`, whose `residual_norm` is norm(f(value)).
@@ -98,7 +108,13 @@ def find_root(
             "stable steady state of dx/dt = f(x), give solve the map x + h * f(x)."
         )
     check_linear_solve(linear_solve, conserves(adjoint))
-    x0 = as_floating(x0, "x0")
+    x0, solver = as_floating(x0, "x0"), cast(Any, linear_solve)
+    if sparsity is not None:
+        if linear_solve is not None or bracket is not None or conserves(adjoint):
+            raise ValueError(
+                "sparsity cannot go with linear_solve, a bracket or conserved=True."
+            )
+        solver = SparseLU.of(sparsity, x0)
     unknowns = _count_unknowns(x0)
     has_method = not (
         method is None or (isinstance(method, Auto) and method.goal == "time")
@@ -127,7 +143,8 @@ def find_root(
         throw=throw,
         progress=progress,
         is_root=True,
-        linear_solve=linear_solve,
+        linear_solve=solver,
+        history=history,
     )
     order = 1 + (not solves_for_roots(request.get_adjoint()))
     has_one_eval = isinstance(max_evals, int) and max_evals == 1
@@ -151,7 +168,7 @@ def _find_root(
     search_in = partial(search, opens_with_method=opens, has_one_eval=has_one_eval)
     if bracket is not None:
         search_in = partial(search_between, bracket=bracket)
-    solution = task.found_by(search_in)
-    if solves_for_roots(request.get_adjoint()):
-        return task.deliver(solution, is_root=True)
-    return as_fixed_point(task).deliver(solution)
+    found = task.found_by(search_in)
+    if request.residual is not None:
+        return deliver_by_residual(task, found, is_root=True)
+    return deliver_root(task, found)

@@ -22,6 +22,7 @@ from jaxaap._roots.corrections import Corrector, Needs
 from jaxaap._roots.damping import Line, Move, line_search
 from jaxaap._roots.system import Evaluation
 from jaxaap._roots.verdict import Findings, Tally, Verdict, decide
+from jaxaap._solve.history import History, empty_history, recorded
 from jaxaap._solve.progress import show_figures
 from jaxaap._solve.status import RUNNING, Found, Solution, Status, status_of
 
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     """The root or, until there is one, the tested point of least residual."""
     stretch: Vector
     tally: Tally
+    history: History | None
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,9 @@ class Newton:
         counts = tally.num_evals, tally.num_steps
         solution = Solution(x, tally.status, tally.best_norm, *counts, best.aux)
         is_at_rounding = (tally.status == Status.STALLED.value) & tally.best_is_rounding
-        return Found(solution, solution.success | is_at_rounding, jnp.array(True))
+        return Found(
+            solution, solution.success | is_at_rounding, jnp.array(True), state.history
+        )
 
     def _first_state(
         self, point: Evaluation, num_evals: Array, num_steps: Array
@@ -83,11 +87,15 @@ class Newton:
             (~jnp.isfinite(norm + acceptance.start_size), Status.NON_FINITE),
         )
         tally = Tally.begin(status, norm, num_evals, num_steps)
-        return _State(point, point, list(map(jnp.ones_like, point.f)), tally)
+        history = empty_history(acceptance.task.request.history, norm.dtype)
+        if history is not None:  # Another method may have led to the point.
+            first = acceptance.residual_norm(acceptance.start.f)
+            history = recorded(recorded(history, first, jnp.int32(1)), norm, num_evals)
+        return _State(point, point, list(map(jnp.ones_like, point.f)), tally, history)
 
     def _turn(self, state: _State) -> _State:
         """Find the correction, test the point by it, and step."""
-        acceptance, (point, best, stretch, tally) = self.acceptance, state
+        acceptance, (point, best, stretch, tally, history) = self.acceptance, state
         system, attempt = acceptance.system, tally.attempt
         is_running, is_refining = tally.status == RUNNING, attempt.kind == REFINING
 
@@ -151,7 +159,11 @@ class Newton:
         stretch = exponentials.next_stretch(
             stretch, goes_on * move.length, point.f, move.point.f, weights
         )
-        return _State(ahead, best, stretch, new)
+        if history is not None:
+            norm = acceptance.residual_norm(ahead.f)
+            norm = where(new.status == RUNNING, norm, new.best_norm)
+            history = recorded(history, norm, new.num_evals)
+        return _State(ahead, best, stretch, new, history)
 
     def _needs(self, tally: Tally, stretch: Vector) -> Needs:
         kind, zero = tally.attempt.kind, jnp.zeros_like(tally.norm)

@@ -28,7 +28,8 @@ def search(task: Task, opens_with_method: bool, has_one_eval: bool) -> Found:
         return newton.test_start()
     if opens_with_method:
         return newton.run(*run_method(acceptance, max_evals))
-    is_plain = not (task.linear_solve or task.is_conserved or task.request.progress)
+    is_watched = task.request.progress or task.request.history
+    is_plain = not (task.linear_solve or task.is_conserved or is_watched)
     if is_plain and vectors.count(task.start) == 1 and system.is_differentiable:
         return open_with_steps(acceptance, newton.run, max_evals)
     return newton.run(acceptance.start, jnp.int32(1), jnp.int32(0))
@@ -43,5 +44,4 @@ def search_between(task: Task, bracket: tuple[Array, Array]) -> Found:
     system = System.of(task.g, first, task.domain)
     acceptance = Acceptance.of(task, system)
     max_evals = as_count(task.criteria.max_evals)
-    solution = Bracket(acceptance, high, hint.reshape(()), max_evals).run()
-    return Found(solution, solution.success, jnp.array(True))
+    return Bracket(acceptance, high, hint.reshape(()), max_evals).run()

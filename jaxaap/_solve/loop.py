@@ -12,6 +12,7 @@ from jaxaap._jax.loops import while_any
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.stepper import Stepper, Turn
+from jaxaap._solve.history import recorded
 from jaxaap._solve.isolation import Heading
 from jaxaap._solve.progress import show_progress
 from jaxaap._solve.stopping import Judge, Monitor
@@ -51,6 +52,11 @@ def run_sweeps(
         now = now._replace(is_running=monitor.is_running)
         mixed, state = stepper.mix(swept, g, now, metric)
 
+        if (best := monitor.best).history is not None:
+            is_kept = is_running & ~(state.was_rejected & monitor.is_running)
+            norm = swept.point.residual_norm
+            history = recorded(best.history, norm, best.num_evals, is_kept)
+            monitor = monitor._replace(best=best._replace(history=history))
         if progress:
             show_progress(monitor.best)
         mixed = vectors.select(monitor.is_running, mixed, swept.point.gx)

@@ -18,6 +18,7 @@ from jaxaap._jax.stragglers import if_any
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._solve.entries import Entries, examine, goal
+from jaxaap._solve.history import History, recorded
 from jaxaap._solve.status import Status, status_of
 from jaxaap._solve.stopping import First, Judge, Outcome, default_rtol
 
@@ -33,10 +34,11 @@ class _Walk(NamedTuple):
     num_evals: Array
     goes_on: Array
     passes: Array
+    history: History | None
 
 
 def open_plainly(
-    g: Map, x0: Vector, judge: Judge, horizon: int, reads: Any
+    g: Map, x0: Vector, judge: Judge, horizon: int, reads: Any, history: History | None
 ) -> tuple[Outcome, Vector, First]:
     """Return the outcome, which may still be running, its image and the first norms."""
     gx, aux = g(x0)
@@ -73,7 +75,8 @@ def open_plainly(
         count = where(moves, walk.num_evals + 2, walk.num_evals)
         point = measured(x, gx)
         norms = vectors.select(moves, point[2:4], walk.point[2:4])
-        return walk._replace(point=Point(x, gx, *norms), aux=aux, num_evals=count)
+        point, history = Point(x, gx, *norms), recorded(walk.history, norms[0], count)
+        return walk._replace(point=point, aux=aux, num_evals=count, history=history)
 
     def approach(_: Array, before: _Walk) -> _Walk:
         walk = two_steps(before, in_loop(before.goes_on))
@@ -94,7 +97,8 @@ def open_plainly(
 
     is_done = passes(start, aux)
     goes_on = ~is_done & jnp.isfinite(start.residual_norm) & (most > 2)
-    walk = _Walk(start, aux, jnp.int32(1), goes_on, is_done)
+    history = recorded(history, start.residual_norm, jnp.int32(1))
+    walk = _Walk(start, aux, jnp.int32(1), goes_on, is_done, history)
     walk = while_any(lambda walk: walk.goes_on, approach, walk, reads)
 
     def settle(_: Array, carry: tuple[_Walk, Entries]) -> tuple[_Walk, Entries]:
@@ -129,6 +133,12 @@ def open_plainly(
         (walk.passes, Status.CONVERGED),
     )
     outcome = Outcome(
-        point.x, aux, point.residual_norm, point.size, status, walk.num_evals
+        point.x,
+        aux,
+        point.residual_norm,
+        point.size,
+        status,
+        walk.num_evals,
+        walk.history,
     )
     return outcome, point.gx, first

@@ -14,7 +14,7 @@ from jaxaap._adjoint.adjoints import Adjoint, Implicit, conserves
 from jaxaap._adjoint.implicit_rule import attach_derivatives
 from jaxaap._adjoint.inverses import Inverse, Inverses, trace_linear_solve
 from jaxaap._adjoint.solvers import Inverter
-from jaxaap._checks import check_map, check_number, check_optional_function
+from jaxaap._checks import check_map, check_number, check_optional_function, check_size
 from jaxaap._jax.closures import detached
 from jaxaap._jax.coupling import Members
 from jaxaap._jax.functions import hoist_map, trace_function
@@ -29,7 +29,7 @@ from jaxaap._methods.base import Method
 from jaxaap._methods.default import check_method, or_default
 from jaxaap._methods.stepper import Domain
 from jaxaap._solve.scale import as_scale, scaled_space
-from jaxaap._solve.status import Found, Solution
+from jaxaap._solve.status import Found, Solution, with_history
 from jaxaap._solve.stopping import Criteria, Stop
 
 
@@ -52,6 +52,9 @@ class Request(NamedTuple):
     derivative_inverses: Inverses | None
     are_exact: tuple[bool, bool]
     """Whether matrix products are to be: those of the solve, and of its derivative."""
+    residual: Callable[[PyTree], tuple[PyTree, None]] | None
+    """The user's equation, from which the derivatives come."""
+    history: int | None
 
 
 def make_request(
@@ -71,6 +74,7 @@ def make_request(
     adjoint: Adjoint | None,
     throw: bool,
     progress: bool,
+    history: int | None,
     is_root: bool = False,
     linear_solve: Callable[[Callable, PyTree], PyTree] | None = None,
 ) -> Request:
@@ -78,6 +82,8 @@ def make_request(
     check_method(method)
     check_optional_function(project, "project")
     check_number(max_evals, "max_evals", least=1)
+    if history is not None:
+        check_size(history, "history")
     for name, tolerance in [("rtol", rtol), ("atol", atol)]:
         if tolerance is not None:
             check_number(tolerance, name)
@@ -96,10 +102,17 @@ def make_request(
         (method, adjoint, Criteria(rtol, atol, max_evals)),
     )
     x0 = as_floating(x0, "x0")
-    traced = trace_g(g, x0, args, has_aux)
+    traced = trace_g(g, x0, args, has_aux, equations="f" if is_root else None)
     trace_solver = lambda u: trace_linear_solve(u, g, traced, args, has_aux, is_root)
     step_inverses = trace_solver(linear_solve)
-    own_inverses = trace_solver(getattr(adjoint, "linear_solve", None))
+    own_solver, residual = (
+        getattr(adjoint, u, None) for u in ("linear_solve", "residual")
+    )
+    if residual is None:
+        inverses = trace_solver(own_solver) or step_inverses
+    else:
+        inverses = trace_linear_solve(own_solver, residual, traced, args, False, True)
+        residual = trace_g(residual, traced.x, args, equations="residual").g
     return Request(
         traced.g,
         x0,
@@ -113,14 +126,17 @@ def make_request(
         bool(throw),
         bool(progress),
         step_inverses,
-        own_inverses or step_inverses,
+        inverses,
         (is_exact, has_exact_derivative),
+        residual,
+        history and int(history),
     )
 
 
 def own_order(method: Method | None, adjoint: Adjoint | None = None) -> int:
     """Return the derivatives that a driver takes of g, beyond those of its caller."""
-    return int(or_default(method)._needs_jacobian or conserves(adjoint))
+    has_residual = getattr(adjoint, "residual", None) is not None
+    return int(or_default(method)._needs_jacobian or conserves(adjoint)) + has_residual
 
 
 @dataclass(frozen=True)
@@ -226,4 +242,5 @@ class Task:
         )
         problem = self.pure_g, self.parameters, self.start, (x, solution.aux)
         x, aux = attach_derivatives(*problem, request.get_adjoint, inverter)
-        return replace(solution, value=space.to_tree(x), aux=aux)
+        solution = replace(solution, value=space.to_tree(x), aux=aux)
+        return with_history(solution, found.history)

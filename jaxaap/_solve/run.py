@@ -22,6 +22,7 @@ from jaxaap._methods.auto.stepper import AutoStepper
 from jaxaap._methods.base import Method
 from jaxaap._methods.stepper import Domain
 from jaxaap._solve import stages
+from jaxaap._solve.history import empty_history
 from jaxaap._solve.isolation import FEW_UNKNOWNS
 from jaxaap._solve.loop import run_sweeps
 from jaxaap._solve.opening import open_plainly
@@ -40,6 +41,7 @@ def run_to_tolerance(
     *,
     stop: Stop | None = None,
     progress: bool = False,
+    history: int | None = None,
     is_linear: bool = False,
 ) -> Found:
     """Solve x = g(x). The solution's value is a vector.
@@ -87,15 +89,16 @@ def run_to_tolerance(
             runs = Stages(g, stepper, judge, progress, selects, has_few, reads)
             return runs.run(stage)
         outcome = stage.outcome
-        monitor = judge.start(stage.x, outcome.aux, outcome.num_evals, stage.first)
+        monitor = judge.start(stage.x, outcome, stage.first)
         is_due = outcome.status == RUNNING
         monitor = monitor._replace(best=vectors.select(is_due, monitor.best, outcome))
         end = run_sweeps(g, stepper, judge, monitor, progress=progress, reads=reads)
         return stage._replace(outcome=end.monitor.best)
 
     zero, count = jnp.zeros((), space.dtype), jnp.int32(0)
+    record = empty_history(history, space.dtype)
     if horizon:
-        outcome, image, first = open_plainly(g, x, judge, horizon, reads)
+        outcome, image, first = open_plainly(g, x, judge, horizon, reads, record)
         if progress:
             show_progress(outcome)
         if is_linear:  # The last image is better still, and is free.
@@ -106,7 +109,7 @@ def run_to_tolerance(
         stage = Stage(outcome, outcome.x if is_linear else image, first, count)
     else:
         aux = jax.tree.map(jnp.zeros_like, aux)
-        outcome = Outcome(x, aux, zero, zero, jnp.int32(RUNNING), count)
+        outcome = Outcome(x, aux, zero, zero, jnp.int32(RUNNING), count, record)
         stage = Stage(outcome, x, First(zero, zero), count)
     if is_jit_disabled() or not isinstance(stepper, AutoStepper):
         stage = finish(None, stage)
@@ -115,10 +118,10 @@ def run_to_tolerance(
         is_open = (status == RUNNING) | (status == Status.NON_FINITE.value)
         stage = for_stragglers(finish, None, stage, is_open)
 
-    x, aux, residual_norm, _, status, num_evals = stage.outcome
+    x, aux, residual_norm, _, status, num_evals, record = stage.outcome
     num_steps = (num_evals - 2 + stepper.evals_per_step) // stepper.evals_per_step
     solution = Solution(
         packed.outward(x), status, residual_norm, num_evals, num_steps, aux
     )
     is_solved = solution.success | (status == Status.STALLED.value)
-    return Found(solution, is_solved, stage.kind != stages.PLAIN)
+    return Found(solution, is_solved, stage.kind != stages.PLAIN, record)

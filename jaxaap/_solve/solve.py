@@ -9,6 +9,7 @@ from jaxaap._jax.barriers import opaque
 from jaxaap._jax.cache import compiled
 from jaxaap._linalg.space import PyTree
 from jaxaap._methods.base import Method
+from jaxaap._roots.residual import deliver_by_residual
 from jaxaap._solve.request import Request, Task, make_request, own_order
 from jaxaap._solve.run import run_to_tolerance
 from jaxaap._solve.status import Found, Solution, report_failure
@@ -32,6 +33,7 @@ def solve(
     objective: Callable[..., ArrayLike] | None = None,
     scale: PyTree = None,
     stop: Callable[[PyTree, PyTree, PyTree], ArrayLike] | None = None,
+    history: int | None = None,
 ) -> Solution:
     """Solve x = g(x, *args), until norm(g(x) - x) <= atol + rtol * norm(x).
 
@@ -66,6 +68,8 @@ def solve(
             The mix, the test and `residual_norm` work on x / scale.
         stop: `stop(x, residual, aux)` says whether to end with success at x. It takes
             the place of `rtol` and `atol`. The residual is g(x) - x.
+        history: Keep the residual norms of up to this many points, in the result's
+            `history`. `jaxaap.plot.convergence` draws them.
 
     Examples:
         >>> solution = jaxaap.solve(lambda x, a: jnp.cos(a * x), 0.0, args=(1.0,))
@@ -88,6 +92,7 @@ def solve(
         adjoint=adjoint,
         throw=throw,
         progress=progress,
+        history=history,
     )
     order = own_order(method, adjoint)
     return report_failure(compiled(_solve, order)(request), throw)
@@ -95,9 +100,15 @@ def solve(
 
 def _solve(request: Request) -> Solution:
     task = Task.of(request)
-    return task.deliver(task.found_by(_run))
+    found = task.found_by(_run)
+    if request.residual is not None:
+        return deliver_by_residual(task, found, is_root=False)
+    return task.deliver(found)
 
 
 def _run(task: Task) -> Found:
     problem = task.g, opaque(task.start), task.method, task.domain, task.criteria
-    return run_to_tolerance(*problem, stop=task.stop, progress=task.request.progress)
+    progress, history = task.request.progress, task.request.history
+    return run_to_tolerance(
+        *problem, stop=task.stop, progress=progress, history=history
+    )

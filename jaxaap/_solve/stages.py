@@ -119,10 +119,11 @@ class Stages:
         )
         has_passed = found.status == Status.CONVERGED.value
         has_budget = found.num_evals < judge.max_evals
+        spent: dict[str, Any] = {"num_evals": found.num_evals, "history": found.history}
 
         def again(outcome: Outcome, x: Vector, kind: Any) -> Stage:
             status = where(has_budget, jnp.int32(RUNNING), Status.MAX_EVALS.value)
-            outcome = outcome._replace(status=status, num_evals=found.num_evals)
+            outcome = outcome._replace(status=status, **spent)
             return Stage(outcome, x, new.first, jnp.int32(kind))
 
         if judge.tests_entries:
@@ -140,7 +141,7 @@ class Stages:
         is_answer = (kind == SOLVING) & (found.num_evals > answer.num_evals + 2)
         is_answer &= new.outcome.status == Status.CONVERGED.value
         own = _Check(x, residual, check.tolerances)
-        confirmed = answer._replace(status=jnp.int32(0), num_evals=found.num_evals)
+        confirmed = answer._replace(status=jnp.int32(0), **spent)
         new = vectors.select(_is_check(kind), new._replace(outcome=confirmed), new)
         # Of these, the last whose condition holds is taken.
         cases = [
@@ -211,8 +212,6 @@ class Stages:
         return end, is_found(end.monitor.best.x)
 
     def _sweeps(self, g: Map, stepper: Stepper, judge: Judge, stage: Stage) -> End:
-        outcome = stage.outcome
-        monitor = judge.start(stage.x, outcome.aux, outcome.num_evals, stage.first)
-        monitor = monitor._replace(best=monitor.best._replace(status=outcome.status))
+        monitor = judge.start(stage.x, stage.outcome, stage.first)
         options = {"progress": self.progress, "watches_heading": self.selects}
         return run_sweeps(g, stepper, judge, monitor, reads=self.reads, **options)

@@ -4,7 +4,7 @@ import enum
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxaap._jax.closures import is_traced
 from jaxaap._jax.export import exportable
 from jaxaap._jax.scalars import where
 from jaxaap._linalg.space import PyTree
+from jaxaap._solve.history import History
 
 Tree = TypeVar("Tree")
 
@@ -69,6 +70,7 @@ class Solution:
         num_evals: The calls of g and the Jacobian actions made.
         num_steps: The method's steps.
         aux: The second result of g at `value`, or None without `has_aux`.
+        history: A `History`, or None unless the call asked for one.
     """
 
     value: PyTree
@@ -77,11 +79,30 @@ class Solution:
     num_evals: Array
     num_steps: Array
     aux: PyTree
+    history: ClassVar[History | None] = None
 
     @property
     def success(self) -> Array:
         """Whether `status` is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED.value
+
+
+@exportable
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RecordedSolution(Solution):
+    """The `Solution` of a call with `history`, which is one more part of its pytree."""
+
+    # It is a class of its own, since exported programs hold the fields of `Solution`.
+
+    history: History  # type: ignore[misc]
+
+
+def with_history(solution: Solution, history: History | None) -> Solution:
+    if history is None:
+        return solution
+    norms = jnp.where(history.num_evals > 0, history.residual_norm, jnp.nan)
+    return RecordedSolution(**vars(solution), history=History(norms, history.num_evals))
 
 
 class Found(NamedTuple):
@@ -92,10 +113,11 @@ class Found(NamedTuple):
     """Whether it has converged, or has stalled at rounding level."""
     is_isolated: Array
     """False if a check has shown that it is not."""
+    history: History | None = None
 
 
 # A pickle names the module of its class, and only the public one stays for good.
-Status.__module__ = Solution.__module__ = "jaxaap"
+Status.__module__ = Solution.__module__ = RecordedSolution.__module__ = "jaxaap"
 
 _ADVICE = {
     Status.MAX_EVALS: (
@@ -123,7 +145,7 @@ def _explain(status: int) -> str:
 _ROOT_ADVICE = {
     Status.MAX_EVALS: (
         "the budget ran out. Raise max_evals, loosen rtol, start closer, or give a "
-        "large system a linear_solve"
+        "large system its sparsity or a linear_solve"
     ),
     Status.NON_FINITE: "x0 or f(x0) holds NaN or infinity. Start in the domain of f",
     Status.STALLED: (

@@ -15,6 +15,7 @@ from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.stepper import Metric, Swept
 from jaxaap._solve.entries import Entries, examine, goal
+from jaxaap._solve.history import History
 from jaxaap._solve.status import RUNNING, Status, status_of
 
 MAX_EVALS = 2000
@@ -68,6 +69,7 @@ class Outcome(NamedTuple):
     size: Array
     status: Array
     num_evals: Array
+    history: History | None = None
 
 
 class First(NamedTuple):
@@ -132,12 +134,12 @@ class Judge:
     def tests_entries(self) -> bool:
         return self.criteria.rtol is None and self.criteria.atol is None
 
-    def start(self, x: Vector, aux: Any, num_evals: Array, first: First) -> Monitor:
-        """Return the monitor before an evaluation at x. `aux` is a placeholder."""
+    def start(self, x: Vector, so_far: Outcome, first: First) -> Monitor:
+        """Return the monitor before an evaluation at x."""
         zero, infinity = (jnp.asarray(u, x[0].dtype) for u in (0, jnp.inf))
-        best = Outcome(x, aux, infinity, zero, jnp.int32(RUNNING), num_evals)
+        best = so_far._replace(x=x, residual_norm=infinity, size=zero)
         entries = Entries.start(x) if self.tests_entries else None
-        return Monitor(best, num_evals, infinity, infinity, first, zero, entries)
+        return Monitor(best, best.num_evals, infinity, infinity, first, zero, entries)
 
     def limit(self, first: First, size: Array) -> Array:
         """Return the largest residual norm that passes the test on the norm."""

@@ -8,6 +8,7 @@ import pytest
 from sources import MODULES, is_public
 
 CORE = [
+    "_extras",
     "_jax",
     "_checks",
     "_linalg",
@@ -20,7 +21,7 @@ CORE = [
     "_former_paths",
 ]
 # A call gives its result a derivative, whose linear solve runs the loop below it.
-CALLS = {"jaxaap._solve.request": "_adjoint", "jaxaap._solve.solve": "_adjoint"}
+CALLS = {"jaxaap._solve.request": "_adjoint", "jaxaap._solve.solve": "_roots"}
 DEPENDENCIES = {"jax", "jaxaap", "numpy", "optax", *sys.stdlib_module_names}
 
 
@@ -65,14 +66,14 @@ def test_core_imports_no_optional_dependency():
     assert packages <= DEPENDENCIES
 
 
-def test_top_layer_uses_the_public_api_and_the_jax_layer_only():
+def test_top_layer_uses_the_public_api_and_the_lowest_layers_only():
     shared = {("__main__", "_demo"), ("compat", "interop")}
     private = [
         (name, target)
         for name in ON_TOP
         for target in own_imports(name)
         if not is_public(target)
-        and part(target) not in (part(name), "_extras", "_jax")
+        and part(target) not in (part(name), "_extras", "_jax", "_linalg")
         and (part(name), part(target)) not in shared
     ]
     assert ON_TOP

@@ -48,6 +48,10 @@ class State(NamedTuple):
     def is_first(self) -> Array:
         return self.num_evals == 0
 
+    @property
+    def was_rejected(self) -> Array:
+        return self.last.residual_norm == 0
+
 
 @dataclass(frozen=True)
 class AutoStepper:
