@@ -26,7 +26,7 @@ def pattern(f: Callable[..., PyTree], x0: PyTree, args: tuple = ()) -> Any:
 
     It looks at `x0` and at six random points around it, so an entry that happens to be
     zero at `x0` still counts. One on a rare branch of f may be missed, which costs
-    `find_root` some time. For n unknowns it makes about 2 sqrt(n) actions at each point.
+    `find_root` some time. It makes about 2 sqrt(n) actions at each point.
 
     Args:
         f: The equations, as in `find_root`, with no aux.

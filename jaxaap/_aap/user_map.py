@@ -111,9 +111,9 @@ def image_and_aux(
     rows, columns = (sum(map(np.size, jax.tree.leaves(u))) for u in (image, x))
     if isinstance(rows, int) and isinstance(columns, int) and rows != columns:
         raise ValueError(
-            f"{equations} has {rows} equations in {columns} unknowns, but needs as many "
-            "of each. To minimise the residual, use a least-squares solver, such as "
-            "optimistix.least_squares. Extra outputs need has_aux=True."
+            f"{equations} has {rows} equations in {columns} unknowns, but needs "
+            "as many of each. To minimise the residual, use a least-squares solver, "
+            "such as optimistix.least_squares. Extra outputs need has_aux=True."
         )
     return space.conform(image, f"{equations}(x)"), aux
 

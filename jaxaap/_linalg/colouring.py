@@ -37,7 +37,7 @@ def _colours(indices: bytes, pointers: bytes) -> np.ndarray:
 
 
 def entries_of(space: Space) -> np.ndarray:
-    """Return for each real unknown its place among the entries of the flattened tree."""
+    """Return for each real unknown its place in the flattened tree."""
     places, start = [], 0
     for leaf in space.leaves:
         parts = 1 + jnp.issubdtype(leaf.dtype, jnp.complexfloating)

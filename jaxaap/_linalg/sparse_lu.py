@@ -16,10 +16,10 @@ from jaxaap._linalg import dense
 from jaxaap._linalg.colouring import colours_of, entries_of
 from jaxaap._linalg.space import PyTree, Space
 
-# A row needs a colour, and so an action and a copy of the state, for each of its entries.
+# Each entry of a row needs a colour, and so an action and a copy of the state.
 _LONGEST_ROW = 256
-# The factors of the last call's matrices, by their bytes. All the actions of a step then
-# share one factorisation, though the callback is pure.
+# The factors of the last call's matrices, by their bytes. All the actions of a step
+# then share one factorisation, though the callback is pure.
 _latest: dict[tuple, Any] = {}
 
 
@@ -53,8 +53,8 @@ class SparseLU:
         if lengths.max() > _LONGEST_ROW:
             raise ValueError(
                 f"Row {entries[lengths.argmax()]} of sparsity has {lengths.max()} "
-                f"entries, and each costs a Jacobian action. Keep {_LONGEST_ROW} at most: "
-                "a pattern that lacks entries takes longer, but gives the same root."
+                f"entries, and each costs a Jacobian action. Keep {_LONGEST_ROW} at "
+                "most: a pattern that lacks entries takes longer, but is never wrong."
             )
         return cls(pattern.sorted_indices())
 
@@ -108,7 +108,7 @@ def _members(array: np.ndarray) -> np.ndarray:
 
 
 def _factor(values: np.ndarray, rows: np.ndarray, starts: np.ndarray) -> Any:
-    """Factor the matrix or, if it is singular, one nearby. Failing that, return None."""
+    """Factor the matrix or, if it is singular, one nearby. Or else return None."""
     sparse = import_extra("scipy.sparse", "sparse")
     values, size = np.where(np.isfinite(values), values, 0), len(starts) - 1
     matrix = sparse.csc_array((values.astype(np.float64), rows, starts), (size, size))

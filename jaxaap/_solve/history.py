@@ -33,7 +33,7 @@ def empty_history(length: int | None, dtype: np.dtype) -> History | None:
 def recorded(
     history: History | None, norm: Array, num_evals: Array, is_due: Array | bool = True
 ) -> History | None:
-    """Append a finite point. A full history drops the one with the nearest neighbours."""
+    """Append a finite point. A full history drops the one with the least gap."""
     if history is None:
         return None
     counts, length = history.num_evals, len(history.num_evals)

@@ -91,6 +91,6 @@ def test_a_bad_length_is_refused(bad):
 
 
 def test_public_modules_need_no_import_of_their_own():
-    names = "analysis compat deq interop.optimistix plot problems sparse".split()
+    names = ["analysis", "compat", "deq", "interop.optimistix", "plot", "problems", "sparse"]
     script = "import jaxaap; " + "; ".join(f"jaxaap.{name}" for name in names)
     subprocess.run([sys.executable, "-c", script], check=True)
