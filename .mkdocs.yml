@@ -29,6 +29,7 @@ nav:
       - notebooks/mixture.md
       - notebooks/reaction_diffusion.md
       - notebooks/riccati.md
+      - notebooks/power_flow.md
       - notebooks/batch.md
       - notebooks/deq.md
   - Other loops and libraries:

@@ -91,6 +91,7 @@ def test_a_bad_length_is_refused(bad):
 
 
 def test_public_modules_need_no_import_of_their_own():
-    names = ["analysis", "compat", "deq", "interop.optimistix", "plot", "problems", "sparse"]
+    names = ["analysis", "compat", "deq", "plot", "problems", "sparse"]
+    names.append("interop.optimistix")
     script = "import jaxaap; " + "; ".join(f"jaxaap.{name}" for name in names)
     subprocess.run([sys.executable, "-c", script], check=True)
