@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxaap
+from benchmarks.problems.larger_systems import diode_ladder
 
 SIZE = 40
 X0 = {"t": np.zeros(SIZE), "u": np.zeros(SIZE, complex)}
@@ -93,6 +94,15 @@ def test_a_pattern_that_lacks_entries_is_never_wrong(kept):
     solution = jax.jit(solve)(np.zeros(300))
     assert solution.success or not kept
     assert not solution.success or np.isclose(solution.value.max(), PEAK, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_long_ladder_of_diodes_is_solved_with_its_pattern():
+    x0 = np.zeros(3000)  # Matrix-free steps stall on it.
+    pattern = jaxaap.sparse.pattern(diode_ladder, x0)
+    solution = jaxaap.find_root(diode_ladder, x0, sparsity=pattern)
+    assert solution.success and solution.num_evals < 1000
+    assert abs(diode_ladder(solution.value)).max() < 1e-12 * abs(diode_ladder(x0)).max()
 
 
 def test_a_bad_pattern_is_refused_with_its_cause():
