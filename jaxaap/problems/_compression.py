@@ -28,5 +28,5 @@ def _all_streams(raw: bytes, new_decompressor: Callable[[], Any]) -> bytes:
         parts.append(decompressor.decompress(raw))
         if not decompressor.eof:
             raise EOFError(f"stream {len(parts)} is cut short")
-        raw = decompressor.unused_data.lstrip(b"\0")  # Zeros may pad a stream.
+        raw = decompressor.unused_data.lstrip(b"\0\r\n")  # These may pad a stream.
     return b"".join(parts)

@@ -24,6 +24,7 @@ SPELLINGS = {
     "gzip": gzip.compress(TEXT.encode(), mtime=0),
     "xz": lzma.compress(TEXT.encode()),
     "two bzip2 streams": bz2.compress(HEAD) + bz2.compress(TAIL),
+    "bzip2 and a newline": bz2.compress(TEXT.encode()) + b"\n",
     "padded xz streams": lzma.compress(HEAD) + bytes(4) + lzma.compress(TAIL),
     "windows": TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
     "compressed windows": gzip.compress(TEXT.encode("utf-8-sig")),

@@ -329,5 +329,5 @@ def test_without_derivatives_every_call_is_counted_and_a_failure_warns():
 def test_misuse_is_named():
     with pytest.raises(ValueError, match="not stable or unstable"):
         find_root(jnp.sin, 1.0, method=jaxaap.Auto(stable=True))
-    with pytest.raises(ValueError, match="shape"):
+    with pytest.raises(ValueError, match="equations in"):
         find_root(lambda x: x[:2], jnp.ones(3))
