@@ -138,7 +138,8 @@ def test_misuse_is_named():
 
 def test_a_failure_has_no_derivative():
     def root(at, power, high):
-        f = lambda x: jnp.sign(x - at) * abs(x * x - at**2) ** power + x - at
+        sign = lambda x: jnp.where(x < at, -1, 1)  # A zero there would be a root.
+        f = lambda x: sign(x) * abs(x * x - at**2) ** power + x - at
         return find_root(f, 0.1, bracket=(0.0, high)).value
 
     # A root, one outside the bracket, a pole and a jump.
