@@ -8,7 +8,7 @@ nothing is equal: the derivative of a Bellman map comes out NaN, or finite and w
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,10 @@ def sound_tests(jaxpr: Jaxpr) -> Replace:
         while source and source.primitive in _RESHAPES:
             source = source_of(source.invars[0])
         if not (source and _is_extremum(source) and source.invars[0] is eqn.invars[0]):
+            return None
+        operand, broadcast = (cast(Any, atom.aval).shape for atom in eqn.invars)
+        kept = [1 if i in source.params["axes"] else n for i, n in enumerate(operand)]
+        if list(broadcast) != kept:  # The user compares along another axis.
             return None
         winners = jax.jit(partial(_winners, source))
         return call_of(winners, eqn, [source.invars[0], source.outvars[0]])

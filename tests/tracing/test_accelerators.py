@@ -374,3 +374,14 @@ def test_the_derivative_of_a_maximum_is_right_wherever_it_stands(make):
     options = {"xla_backend_optimization_level": 3}
     slope = jax.jit(jax.grad(mean), compiler_options=options)(np.float32(0.99), utility)
     assert_allclose(slope, expected, rtol=1e-3)
+
+
+def test_a_comparison_with_a_maximum_along_another_axis_keeps_its_meaning():
+    table = np.array([[1.0, 3.0], [3.0, 2.0]]) + np.array([[0.0], [1.0]])
+
+    def total(b):
+        values = lambda x: table + 0 * x
+        g = lambda x: x / 2 + b * (values(x) == values(x).max(1))
+        return jaxaap.solve(g, 0 * table, method=jaxaap.Picard()).value.sum()
+
+    assert jax.grad(total)(1.0) == 2 * (table == table.max(1)).sum() == 0
