@@ -14,6 +14,7 @@ from jaxaap._adjoint.solvers import FEW_UNKNOWNS, Inverter
 from jaxaap._jax.closures import is_ref
 from jaxaap._jax.linearization import linearize
 from jaxaap._jax.meshes import on_mesh_of
+from jaxaap._jax.rules import is_smooth
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 
@@ -43,7 +44,7 @@ def attach_derivatives(
     def smooth_g(values: list, x: Vector) -> tuple[Vector, list]:
         pairs = zip(values, are_refs, strict=True)
         image, aux = g([jax.new_ref(v) if was_ref else v for v, was_ref in pairs], x)
-        return image, list(filter(_is_smooth, jax.tree.leaves(aux)))
+        return image, list(filter(is_smooth, jax.tree.leaves(aux)))
 
     @jax.custom_jvp
     def fixed_point(parameters: list, start: Any, result: Result, *_: Any) -> Result:
@@ -134,7 +135,7 @@ def _push_forward(
     moving = {
         i: tangent
         for i, tangent in enumerate(tangents)
-        if _is_smooth(inputs[i]) and not isinstance(tangent, SymbolicZero)
+        if is_smooth(inputs[i]) and not isinstance(tangent, SymbolicZero)
     }
 
     def of_moving(values: dict) -> Any:
@@ -143,14 +144,10 @@ def _push_forward(
     return derive(of_moving, {i: inputs[i] for i in moving})(moving)
 
 
-def _is_smooth(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
 def _tangent_of(tree: Any, smooth_tangents: list) -> Any:
     """Complete the tangents with the empty placeholders that integers take."""
     supply = iter(smooth_tangents)
     placeholder = lambda leaf: zero_from_primal(leaf, symbolic_zeros=True)
     return jax.tree.map(
-        lambda u: next(supply) if _is_smooth(u) else placeholder(u), tree
+        lambda u: next(supply) if is_smooth(u) else placeholder(u), tree
     )

@@ -61,7 +61,7 @@ def _count_derivatives(tracers: list) -> int:
 
     def probe(depth: int, values: Any) -> Any:
         depths.append(depth)
-        values = [u for u in values if is_traced(u) and _is_smooth(jax.typeof(u))]
+        values = [u for u in values if is_traced(u) and is_smooth(jax.typeof(u))]
         identity = jax.custom_jvp(lambda values: values)
 
         @identity.defjvp
@@ -111,10 +111,10 @@ def _with_traced_rule(eqn: JaxprEqn, order: int) -> tuple[ClosedJaxpr, tuple]:
     body, types = eqn.params["call_jaxpr"], [atom.aval for atom in eqn.invars]
     if eqn.params["symbolic_zeros"] or eqn.effects:
         raise NotImplementedError("The rule depends on more than its operands.")
-    if not all(map(_is_smooth, body.out_avals)):
+    if not all(map(is_smooth, body.out_avals)):
         raise NotImplementedError("A program cannot return an integer's tangent.")
     first = eqn.params["num_consts"]
-    moving = [i for i in range(first, len(types)) if _is_smooth(types[i])]
+    moving = [i for i in range(first, len(types)) if is_smooth(types[i])]
     inputs, outputs = list(map(Var, types)), list(map(Var, body.out_avals))
     alone = body.jaxpr.replace(
         constvars=[],
@@ -179,6 +179,7 @@ def _backward_rule(
     return function, (traced_forward, trace(backward, residuals, y))
 
 
-def _is_smooth(aval: Any) -> bool:
+def is_smooth(aval: Any) -> bool:
+    """Whether an array, or one of this type, has a tangent."""
     is_array = not isinstance(aval, jax.ref.AbstractRef)
     return is_array and jnp.issubdtype(aval.dtype, jnp.inexact)

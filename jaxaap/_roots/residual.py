@@ -10,9 +10,10 @@ from jax import Array
 from jaxaap._adjoint.solvers import solves_for_roots
 from jaxaap._jax.closures import detached
 from jaxaap._jax.linearization import linearize
+from jaxaap._jax.rules import is_smooth
 from jaxaap._linalg import vectors
 from jaxaap._linalg.probing import Probed, row_scaling
-from jaxaap._linalg.reductions import root_mean_square
+from jaxaap._linalg.reductions import largest_entry, root_mean_square
 from jaxaap._linalg.vectors import Vector
 from jaxaap._roots.relaxation import as_fixed_point
 from jaxaap._solve.request import Task
@@ -39,7 +40,7 @@ def deliver_by_residual(task: Task, found: Found, is_root: bool) -> Solution:
     is_solved = found.is_solved & detached(lambda: _backward_error(task, x) <= limit)
     found = found._replace(solution=replace(solution, aux=None), is_solved=is_solved)
     delivered = deliver_root(task, found._replace(is_isolated=jnp.array(True)))
-    spoil = lambda u: _unknown(u, delivered.value) if _is_smooth(u) else u
+    spoil = lambda u: _unknown(u, delivered.value) if is_smooth(u) else u
     return replace(delivered, aux=jax.tree.map(spoil, solution.aux))
 
 
@@ -50,11 +51,7 @@ def _backward_error(task: Task, x: Vector) -> Array:
     f = lambda x: task.g(x)[0]
     residual, responses = f(x), Probed.of(linearize(f, x), sizes).responses
     weights = list(map(row_scaling, responses, residual, sizes))
-    return jnp.stack([abs(u).max() for u in vectors.times(weights, residual)]).max()
-
-
-def _is_smooth(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return largest_entry(vectors.times(weights, residual))
 
 
 @jax.custom_jvp

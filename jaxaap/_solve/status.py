@@ -116,9 +116,6 @@ class Found(NamedTuple):
     history: History | None = None
 
 
-# A pickle names the module of its class, and only the public one stays for good.
-Status.__module__ = Solution.__module__ = RecordedSolution.__module__ = "jaxaap"
-
 _ADVICE = {
     Status.MAX_EVALS: (
         "the budget ran out. Raise max_evals, loosen rtol or start closer; "
