@@ -21,6 +21,16 @@ METHODS = {
 # The cheapest to compile, for what the drivers do alike for every method.
 PICARD = jaxaap.Picard()
 
+ON_CPU = jax.default_backend() == "cpu"
+only_on_cpu = pytest.mark.skipif(not ON_CPU, reason="a CPU's plan or layout")
+
+
+def make_mesh(shape, *args, **kwargs):
+    """Only CPU devices can be simulated."""
+    if jax.device_count() < np.prod(shape):
+        pytest.skip(f"needs {np.prod(shape)} devices")
+    return jax.make_mesh(shape, *args, **kwargs)
+
 
 def with_method(name, *values, id=None):
     """Each method is a compilation, so most are crossed with the drivers as `slow`."""

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from catalogue import make_mesh
 from flax import nnx
 
 import jaxaap
@@ -87,7 +88,7 @@ def test_jacobian_of_nan_has_no_radius():
 
 
 def test_measures_take_a_state_on_an_explicit_mesh():
-    with jax.set_mesh(jax.make_mesh((2,), ("devices",))):
+    with jax.set_mesh(make_mesh((2,), ("devices",))):
         x = jax.device_put(POINT, jax.P("devices"))
         g = lambda x: x / 2
         both = lambda x: (

@@ -17,12 +17,15 @@ from jaxaap._jax.meshes import (
     typed_mesh,
     varying_like,
 )
+from jaxaap._jax.platforms import expects_cpu
 from jaxaap._jax.scalars import where
 
 State = TypeVar("State")
 
 # A batch is taken in this many groups at most, of at least so many members.
 _GROUPS, _FEWEST = 16, 128
+# On a GPU a group of fewer entries than this takes no less time.
+_GPU_ENTRIES = 2**24
 
 
 def for_stragglers(
@@ -54,8 +57,8 @@ def for_stragglers(
         state, is_needed = jax.tree.map(spread, tuple(is_batched[1:]), rest)
         axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, is_batched[0])
         batched = jax.vmap(run, (axes, 0))
-        if _is_worth_grouping(size, (given, state)):
-            state = _in_groups(batched, given, is_batched[0], state, is_needed)
+        if group := _group_size(size, given, state):
+            state = _in_groups(batched, given, is_batched[0], state, is_needed, group)
         else:
             state = if_any(partial(batched, given), state, is_needed.any())
         return state, jax.tree.map(lambda _: True, state)
@@ -101,16 +104,20 @@ def _may_have_own_rule(jaxpr: Jaxpr, inputs: Any) -> bool:
     return is_self_contained(jaxpr) and not may_be_sharded(inputs)
 
 
-def _is_worth_grouping(size: Any, arrays: Any) -> bool:
-    is_plain = not may_be_sharded(arrays) and typed_mesh(arrays) is None
-    return is_plain and isinstance(size, int) and size >= 2 * _FEWEST
+def _group_size(size: Any, given: Any, state: Any) -> int:
+    """Return the members of a group, or zero if the batch is to be taken whole."""
+    entries, fewest = sum(u.size for u in jax.tree.leaves(state)), _FEWEST
+    is_plain = not (may_be_sharded((given, state)) or typed_mesh((given, state)))
+    if not (is_plain and isinstance(entries, int) and entries):
+        return 0
+    if not expects_cpu():
+        fewest = max(fewest, _GPU_ENTRIES * size // entries)
+    return max(size // _GROUPS, fewest) if size >= 2 * fewest else 0
 
 
 def _in_groups(
-    run: Callable, given: Any, has_axis: Any, state: State, is_needed: Array
+    run: Callable, given: Any, has_axis: Any, state: State, is_needed: Array, size: int
 ) -> State:
-    size = max(len(is_needed) // _GROUPS, _FEWEST)
-
     def take_group(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, is_waiting = carry
         # Spare places repeat the first member, whose result they then write again.

@@ -57,7 +57,10 @@ class System:
 
     def evaluate(self, x: Vector) -> Evaluation:
         x = self._feasible(x)
-        return Evaluation(x, *self.f(x))
+        f, aux = self.f(x)
+        # Underflow is recognised by f = 0. A CPU flushes subnormals, a GPU does not.
+        tiny = jnp.finfo(x[0].dtype).tiny
+        return Evaluation(x, [jnp.where(abs(u) < tiny, 0, u) for u in f], aux)
 
     def is_worse(self, x: Vector, other: Vector, slack: float = 4) -> Array:
         """Whether the objective is higher at x, by more than `slack` roundings."""

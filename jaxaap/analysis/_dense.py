@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxaap._linalg.vectors import normaliser
 from jaxaap.analysis._coordinates import Operator
 
 # The steps of the QR algorithm for each eigenvalue. It converges quadratically.
@@ -29,7 +30,8 @@ def norm(vector: Array) -> Array:
 
 def singular_values(matrix: Array) -> Array:
     """One for each column, largest first; a wide matrix ends in zeros."""
-    values = jnp.linalg.svdvals(matrix)
+    unit = normaliser(abs(matrix).max())  # A GPU's routines do not scale their input.
+    values = jnp.linalg.svdvals(unit * matrix) / unit
     return jnp.pad(values, (0, matrix.shape[1] - len(values)))
 
 
@@ -56,7 +58,9 @@ def pseudoinverse(matrix: Array) -> Array:
 
 def norm_of_quotient(left: Array, right: Array) -> Array:
     """The norm of `left @ pseudoinverse(right)`, without that square matrix."""
-    return spectral_norm(matmul(jnp.linalg.qr(left, mode="r"), pseudoinverse(right)))
+    unit = normaliser(abs(left).max())
+    triangle = jnp.linalg.qr(unit * left, mode="r") / unit
+    return spectral_norm(matmul(triangle, pseudoinverse(right)))
 
 
 def arnoldi(

@@ -72,9 +72,13 @@ def spectrum(
 
     _, hessenberg = arnoldi(model.residual_jacobian, start, steps, key)
     square = hessenberg[:-1]
+    is_finite = jnp.isfinite(square).all()  # Otherwise a GPU's `eig` raises an error.
     shifted = lax.platform_dependent(
-        square, tpu=eigenvalues_by_qr, default=jnp.linalg.eigvals
+        jnp.where(is_finite, square, 0),
+        tpu=eigenvalues_by_qr,
+        default=jnp.linalg.eigvals,
     )
+    shifted = jnp.where(is_finite, shifted, jnp.nan)
     asymmetry = ratio(norm((square - square.T).ravel()), norm(square.ravel()))
     one_sign = (shifted.real < 0).all() | (shifted.real > 0).all()
     return Spectrum(

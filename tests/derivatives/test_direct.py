@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from affine_maps import derivative, report_of
+from catalogue import make_mesh
 from jax import export
 from numpy.testing import assert_allclose
 
@@ -201,7 +202,7 @@ def test_find_root_solves_directly_too():
 @pytest.mark.versioned
 def test_each_device_solves_its_own_system():
     jacobians, b = regular_systems(np.random.default_rng(5), 4)
-    mesh, spec = jax.make_mesh((4,), ("devices",)), jax.P("devices")
+    mesh, spec = make_mesh((4,), ("devices",)), jax.P("devices")
     placed = jax.device_put((jacobians, b), jax.NamedSharding(mesh, spec))
     mapped = jax.shard_map(jax.vmap(derivative), mesh=mesh, out_specs=spec)
     assert_allclose(jax.jit(mapped)(*placed), dense(jacobians, b), atol=1e-11)

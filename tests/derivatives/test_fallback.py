@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from affine_maps import derivative, report_of
+from catalogue import make_mesh
 from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 
@@ -96,7 +97,7 @@ def test_craig_spends_only_what_is_needed_and_left():
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.slow
 def test_the_state_may_be_sharded(kind):
-    mesh = jax.make_mesh((4,), ("devices",), axis_types=(kind,))
+    mesh = make_mesh((4,), ("devices",), axis_types=(kind,))
     system = (expanding_blocks(), np.ones((16, 32)))
     placed = jax.device_put(system, jax.NamedSharding(mesh, jax.P("devices")))
     with jax.set_mesh(mesh):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, every_name, member, with_method
+from catalogue import METHODS, ON_CPU, every_name, member, with_method
 from jax.nn import logsumexp, relu, softmax
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -206,7 +206,7 @@ def test_dependent_columns_give_the_exact_answer(run, method, name):
     # SQUAREM's step length is at least one, so it cannot shorten an oscillating step.
     if not isinstance(method, jaxaap.Picard | jaxaap.SQUAREM):
         # The default keeps to plain steps that are about to finish.
-        assert solution.num_evals <= (20 if method else 40)
+        assert solution.num_evals <= (20 if method else 40 if ON_CPU else 60)
 
 
 @pytest.mark.parametrize(

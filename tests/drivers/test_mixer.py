@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, scanned
+from catalogue import METHODS, make_mesh, scanned
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -167,7 +167,7 @@ def test_scan_vmap_and_grad_agree_with_iterate():
 @methods("default", "auto")
 @pytest.mark.slow
 def test_the_state_of_a_sharded_point_is_sharded(method, axis_type):
-    mesh = jax.make_mesh((4,), ("i",), (axis_type,))
+    mesh = make_mesh((4,), ("i",), (axis_type,))
     x = jax.device_put(np.tile(START, 5), NamedSharding(mesh, PartitionSpec("i")))
     states = [mixer_init(method, x)]
     for _ in range(4):
@@ -328,7 +328,7 @@ def test_an_error_unlike_the_first_is_named(error, kind, message):
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.slow
 def test_a_joined_state_has_the_same_shapes_on_any_devices(axis_type):
-    mesh = jax.make_mesh((4,), ("i",), (axis_type,))
+    mesh = make_mesh((4,), ("i",), (axis_type,))
     method, whole = jaxaap.Anderson(1), [START, 2 * START]
     sharded = jax.device_put(whole, NamedSharding(mesh, PartitionSpec("i")))
     results = []

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import member
+from catalogue import member, only_on_cpu
 from numpy.testing import assert_allclose
 
 import jaxaap
@@ -31,6 +31,7 @@ def plan_of(g, goal="time", size=N):
     return plan_for([x], goal, work)
 
 
+@only_on_cpu
 def test_only_a_map_that_is_seen_to_be_cheap_gets_strides_and_an_opening():
     dense = lambda x, b: jnp.tanh(jnp.outer(b, b) + x) @ x
     assert min(plan_of(cheap).stride, plan_of(cheap).horizon) > 1
@@ -103,6 +104,7 @@ def test_no_budget_is_exceeded_and_a_larger_one_loses_no_success(rates):
     assert successes == sorted(successes)
 
 
+@only_on_cpu
 def test_the_count_includes_untested_steps():
     calls = []
 

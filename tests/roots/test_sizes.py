@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import PICARD
+from catalogue import PICARD, make_mesh
 from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
@@ -182,7 +182,7 @@ def assert_solves_cubic(root, b):
     "kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit]
 )
 def test_a_sharded_state_stays_sharded(kind):
-    mesh = jax.make_mesh((4,), ("devices",), (kind,))
+    mesh = make_mesh((4,), ("devices",), (kind,))
     b = jax.device_put(np.linspace(1, 9, 16), jax.NamedSharding(mesh, jax.P("devices")))
     f = lambda x, b: x**3 + 3 * x - x.mean() - b
     root = jax.jit(lambda b: find_root(f, 0 * b, (b,)).value)
@@ -196,7 +196,7 @@ def test_a_sharded_state_stays_sharded(kind):
 
 @pytest.mark.slow
 def test_each_device_finds_its_own_roots():
-    mesh, spec = jax.make_mesh((4,), ("devices",)), jax.P("devices")
+    mesh, spec = make_mesh((4,), ("devices",)), jax.P("devices")
     b = jax.device_put(np.linspace(1, 9, 8), jax.NamedSharding(mesh, spec))
 
     def roots(b):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from catalogue import METHODS
+from catalogue import METHODS, make_mesh, only_on_cpu
 from jax import export
 from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
@@ -234,6 +234,7 @@ def test_a_gpu_waits_once_for_each_tested_point_and_once_for_each_sweep(goal, ba
 
 
 @pytest.mark.slow
+@only_on_cpu
 def test_a_map_that_is_costly_on_a_cpu_gets_strides_on_a_gpu(monkeypatch):
     def copies_of_the_map():
         jax.clear_caches()
@@ -328,7 +329,7 @@ def bellman(values, discount, utility):
 
 
 def mesh_of(kind):
-    return jax.make_mesh((4,), ("d",), (kind,))
+    return make_mesh((4,), ("d",), (kind,))
 
 
 def in_shard_map():

@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from catalogue import only_on_cpu
 from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxaap
 from jaxaap._jax.convolutions import with_fast_convolutions
 from jaxaap._jax.rewriting import all_equations
+
+pytestmark = only_on_cpu
 
 RNG = np.random.default_rng(0)
 FAST = lax.conv_dimension_numbers((1,) * 4, (1,) * 4, ("NHWC", "HWIO", "NHWC"))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, every_method, methods
+from catalogue import METHODS, every_method, make_mesh, methods
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -52,7 +52,7 @@ def value_and_gradient(method):
 
 
 def mesh_of(kind):
-    return jax.make_mesh((4,), ("devices",), axis_types=(kind,))
+    return make_mesh((4,), ("devices",), axis_types=(kind,))
 
 
 def spread(array, kind):
@@ -136,7 +136,7 @@ def test_both_drivers_keep_the_types_of_explicit_and_manual_axes(method):
         trace = jaxaap.iterate(g, b, (b,), method, num_steps=2)
         return jax.jvp(solve, (b,), (b,))[1] + trace.value
 
-    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
+    with jax.set_mesh(make_mesh((2, 2), ("a", "b"))):
         forcing = jax.device_put(FORCING, P(("a", "b")))
         mapped = jax.shard_map(
             both, in_specs=P("a"), out_specs=P("a"), axis_names={"a"}
