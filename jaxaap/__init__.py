@@ -4,24 +4,22 @@ import importlib
 from types import ModuleType
 
 from jaxaap import _former_paths
-from jaxaap._aap.algorithm import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
+from jaxaap._aap import MixInfo, Sweep, aa_mix, aap_step, picard_sweep
 from jaxaap._adjoint.adjoints import Implicit, Phantom
 from jaxaap._methods.aap import AAP
-from jaxaap._methods.anderson import Anderson
-from jaxaap._methods.auto.method import Auto
+from jaxaap._methods.anderson import Anderson, RestartedAnderson
+from jaxaap._methods.auto import Auto
 from jaxaap._methods.base import Method
 from jaxaap._methods.broyden import Broyden
 from jaxaap._methods.newton_gmres import NewtonGMRES
 from jaxaap._methods.picard import Picard
-from jaxaap._methods.restarted_anderson import RestartedAnderson
 from jaxaap._methods.squarem import SQUAREM
 from jaxaap._mixer.accelerate import accelerate
 from jaxaap._mixer.mixer import mixer_init, mixer_update
 from jaxaap._roots.find_root import find_root
-from jaxaap._solve.history import History
 from jaxaap._solve.iterate import Trace, iterate
+from jaxaap._solve.result import History, RecordedSolution, Solution, Status
 from jaxaap._solve.solve import solve
-from jaxaap._solve.status import RecordedSolution, Solution, Status
 
 __all__ = [
     "AAP",

@@ -1,11 +1,13 @@
-"""Checks of arguments, made at trace time."""
+"""Checks of arguments and of optional dependencies."""
 
+import importlib
 import numbers
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from jaxaap._jax.closures import is_traced
+from jaxaap._jax.jaxprs import is_traced
 
 
 def check_size(value: Any, name: str, least: int = 1) -> None:
@@ -56,3 +58,18 @@ def check_map(g: Any, args: Any) -> None:
             f"args must be a tuple, not {type(args).__name__}. "
             "For one argument, write args=(value,)."
         )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import `module`, or raise an error that names the extra that provides it."""
+    package = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] != package:
+            raise  # The package is there but broken, and the extra would not help.
+        raise ModuleNotFoundError(
+            f"This feature needs {package}, which is not installed. "
+            f'Run `pip install ".[{extra}]"` in a clone of jaxaap.',
+            name=package,
+        ) from None

@@ -6,24 +6,21 @@ differentiable in `x` and `args`, and work under `jit` and `vmap`.
 """
 
 from collections.abc import Callable
-from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap import picard_sweep
+from jaxaap._checks import check_map, check_size
+from jaxaap._linalg.space import PyTree, Space, as_floating
 
 __all__ = ["jacobian_penalty", "spectral_radius"]
 
-_PyTree = Any
-
 
 def jacobian_penalty(
-    g: Callable[..., _PyTree],
-    x: _PyTree,
+    g: Callable[..., PyTree],
+    x: PyTree,
     args: tuple = (),
     *,
     key: Array,
@@ -47,7 +44,7 @@ def jacobian_penalty(
         >>> float(deq.jacobian_penalty(g, jnp.ones(2), key=jax.random.key(0)))
         0.625
     """
-    _check_count(num_probes, "num_probes")
+    check_size(num_probes, "num_probes")
     image, transpose = _transposed_jacobian(g, x, args)
     probe = lambda key: _mean_square(
         transpose(_draw(jax.random.rademacher, key, image))
@@ -56,8 +53,8 @@ def jacobian_penalty(
 
 
 def spectral_radius(
-    g: Callable[..., _PyTree],
-    x: _PyTree,
+    g: Callable[..., PyTree],
+    x: PyTree,
     args: tuple = (),
     *,
     key: Array | None = None,
@@ -82,10 +79,10 @@ def spectral_radius(
         >>> round(float(deq.spectral_radius(g, jnp.ones(2))), 3)
         0.8
     """
-    _check_count(num_steps, "num_steps")
+    check_size(num_steps, "num_steps")
     image, transpose = _transposed_jacobian(g, x, args)
 
-    def normalise(v: _PyTree) -> tuple[_PyTree, Array]:
+    def normalise(v: PyTree) -> tuple[PyTree, Array]:
         square = _mean_square(v)
         length = jnp.sqrt(jnp.where(square == 0, 1, square))
         return jax.tree.map(lambda u: u / length.astype(u.dtype), v), square
@@ -112,19 +109,18 @@ def _steady_growth(growths: Array) -> Array:
 
 
 def _transposed_jacobian(
-    g: Callable[..., _PyTree], x: _PyTree, args: tuple
-) -> tuple[_PyTree, Callable[[_PyTree], _PyTree]]:
+    g: Callable[..., PyTree], x: PyTree, args: tuple
+) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     """Return g(x) and the action of J', after the solver's checks and casts."""
-    stack = jax.eval_shape(lambda: picard_sweep(g, x, 1, args).iterates)
-
-    def cast(tree: _PyTree) -> _PyTree:
-        return jax.tree.map(lambda u, like: jnp.asarray(u, like.dtype), tree, stack)
-
-    image, pullback = jax.vjp(lambda x: cast(g(x, *args)), cast(x))
+    check_map(g, args)
+    x = as_floating(x, "x")
+    image, pullback = jax.vjp(
+        lambda x: Space.of(x, "x").conform(g(x, *args), "g(x)"), x
+    )
     return image, lambda v: pullback(v)[0]
 
 
-def _draw(sample: Callable[..., Array], key: Array, like: _PyTree) -> _PyTree:
+def _draw(sample: Callable[..., Array], key: Array, like: PyTree) -> PyTree:
     """Return a random vector with independent entries of mean square one."""
 
     def draw(key: Array, leaf: Array) -> Array:
@@ -140,13 +136,8 @@ def _draw(sample: Callable[..., Array], key: Array, like: _PyTree) -> _PyTree:
     )
 
 
-def _mean_square(tree: _PyTree) -> Array:
+def _mean_square(tree: PyTree) -> Array:
     leaves = jax.tree.leaves(tree)
     wide = (u.astype(jnp.promote_types(u.dtype, jnp.float32)) for u in leaves)
     total = jnp.asarray(sum((u * u.conj()).real.sum() for u in wide))
     return total / sum(u.size for u in leaves)
-
-
-def _check_count(count: Any, name: str) -> None:
-    if not isinstance(count, Integral) or int(count) < 1:
-        raise ValueError(f"{name} must be a positive Python integer, not {count!r}.")

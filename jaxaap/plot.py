@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxaap._extras import import_extra
+from jaxaap._checks import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxaap._extras import import_extra
-from jaxaap._jax.closures import is_traced
-from jaxaap._jax.linearization import linearize
-from jaxaap._linalg import dense
-from jaxaap._linalg.colouring import colours_of, entries_of
+from jaxaap._checks import import_extra
+from jaxaap._jax.jaxprs import is_traced
+from jaxaap._jax.linear import linearize
 from jaxaap._linalg.space import PyTree, Space, as_floating
+from jaxaap._linalg.sparse_lu import colours_of, entries_of
 
 __all__ = ["pattern"]
 
@@ -75,16 +74,14 @@ def pattern(f: Callable[..., PyTree], x0: PyTree, args: tuple = ()) -> Any:
 
 def _reach(f: Callable, x0: PyTree, args: tuple, space: Space) -> Callable:
     """Return a function from a mask of columns to that of the rows which they move."""
-    like, rng = space.to_vector(x0), np.random.default_rng(0)
-    start = np.asarray(dense.flatten(like))
+    start, rng = np.asarray(space.to_flat(x0)), np.random.default_rng(0)
     offsets = rng.normal(size=len(start)) * np.where(start == 0, 1, abs(start))
     points = jnp.asarray(start + np.outer(_DISTANCES, offsets), space.dtype)
     # Unequal weights keep the entries of a row from cancelling.
     weights = jnp.asarray(rng.uniform(1, 2, len(start)), space.dtype)
 
     def flat_f(x: jax.Array) -> jax.Array:
-        residual = f(space.to_tree(dense.unflatten(x, like)), *args)
-        return dense.flatten(space.to_vector(space.conform(residual, "f(x)")))
+        return space.to_flat(space.conform(f(space.from_flat(x), *args), "f(x)"))
 
     @jax.jit
     def reached(points: jax.Array, tangent: jax.Array) -> jax.Array:

@@ -4,9 +4,8 @@ import sys
 import pytest
 
 import jaxaap
-from jaxaap._demo import comparison
-from jaxaap._demo.command import main
-from jaxaap._demo.options import parse
+from jaxaap import _demo
+from jaxaap.__main__ import main, parse
 
 DATA = "2 1:400 3:-100\r\n1\r\n\r\n1 1:200 2:50\r\n2 1:600 3:300\r\n1 1:500\r\n"
 
@@ -19,11 +18,11 @@ def file(tmp_path):
 
 @pytest.fixture
 def one_method(monkeypatch):
-    monkeypatch.setattr(comparison, "methods", lambda m: {f"AAP({m})": jaxaap.AAP(m)})
+    monkeypatch.setattr(_demo, "methods", lambda m: {f"AAP({m})": jaxaap.AAP(m)})
 
 
 def table(output):
-    rows = output.split(comparison.HEADER)[1].strip().split("\n\n")[0].splitlines()
+    rows = output.split(_demo.HEADER)[1].strip().split("\n\n")[0].splitlines()
     return {name: fields for name, *fields in map(str.split, rows)}
 
 

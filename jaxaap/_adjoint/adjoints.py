@@ -1,20 +1,23 @@
 """The ways to solve u = J u + b, which a derivative of a fixed point comes down to."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._adjoint.conservation import Operator
 from jaxaap._checks import check_at_least, check_optional_function, check_size
-from jaxaap._jax.closures import repeat
-from jaxaap._jax.convolutions import convolves
+from jaxaap._jax.jaxprs import repeat
+from jaxaap._jax.rewrites import convolves
 from jaxaap._linalg import vectors
-from jaxaap._linalg.vectors import Vector
+from jaxaap._linalg.rounding import default_rtol
+from jaxaap._linalg.space import Space
+from jaxaap._linalg.vectors import Operator, Vector
+from jaxaap._methods.auto import check_method
 from jaxaap._methods.base import Method, settings, traced
-from jaxaap._methods.default import check_method
+from jaxaap._solve.result import Status
 
 _MOST_UNROLLED = 16
 
@@ -136,3 +139,34 @@ def conserves(adjoint: Any) -> bool:
 
 
 Adjoint = Implicit | Phantom
+
+
+class Report(NamedTuple):
+    status: Array
+    residual_norm: Array
+    num_evals: Array
+
+
+def unscaled(unit: Array, u: Vector, report: Report) -> tuple[Vector, Report]:
+    """Undo the scaling of the right-hand side by `unit`."""
+    residual_norm = report.residual_norm / unit
+    return [leaf / unit for leaf in u], report._replace(residual_norm=residual_norm)
+
+
+def rtol_of(adjoint: Implicit, space: Space) -> Array:
+    rtol = default_rtol(space.eps) if adjoint.rtol is None else adjoint.rtol
+    return jnp.asarray(rtol, space.dtype)
+
+
+def cap_of(adjoint: Implicit, space: Space) -> Array:
+    """The largest residual, over the right-hand side, that counts as a solution.
+
+    On a singular system u grows until any residual is small beside it.
+    """
+    return jnp.maximum(rtol_of(adjoint, space), space.eps ** (1 / 3))
+
+
+def direct_report(is_solved: Array, residual_norm: Array, unknowns: int) -> Report:
+    status = jnp.where(is_solved, Status.CONVERGED.value, Status.STALLED.value)
+    status = jnp.where(jnp.isfinite(residual_norm), status, Status.NON_FINITE.value)
+    return Report(status.astype(jnp.int32), residual_norm, jnp.int32(unknowns))

@@ -21,9 +21,9 @@ from jax import Array, lax
 
 from jaxaap._jax.meshes import varying_like
 from jaxaap._linalg import vectors
-from jaxaap._linalg.vectors import Vector
+from jaxaap._linalg.reductions import norm_of
+from jaxaap._linalg.vectors import Operator, Vector
 
-Operator = Callable[[Vector], Vector]
 Pair = tuple[Vector, Vector]
 
 
@@ -47,22 +47,22 @@ def solve_paired(
 
     def invert_on_range(b: Vector) -> tuple[Vector, Vector, Any]:
         """Return the part of b in the range of A, and its preimage there."""
-        size = vectors.norm(b)
+        size = norm_of(b)
 
         def step(last: Pair, _: None) -> tuple[Pair, Any]:
-            u, outcome = solve(matrix, last[1], size)
-            return varying_like((last[1], u), last), outcome
+            u, report = solve(matrix, last[1], size)
+            return varying_like((last[1], u), last), report
 
         start = varying_like((b, matrix(b)), rhs)
-        (part, preimage), outcomes = lax.scan(step, start, length=2)
-        return part, preimage, outcomes
+        (part, preimage), reports = lax.scan(step, start, length=2)
+        return part, preimage, reports
 
     # The first turn finds y with A y = rhs[1]. The second splits rhs[0] - y into A z
     # and the rest, so u = rhs[0] - A z. In loops, the solver is compiled once.
     def turn(carry: tuple[Vector, Pair], _: None) -> tuple[Any, Any]:
-        part, preimage, outcomes = invert_on_range(carry[0])
+        part, preimage, reports = invert_on_range(carry[0])
         solution = (vectors.subtract(rhs[0], part), preimage)
-        return (vectors.subtract(rhs[0], preimage), solution), outcomes
+        return (vectors.subtract(rhs[0], preimage), solution), reports
 
-    (_, solution), outcomes = lax.scan(turn, varying_like((rhs[1], rhs), rhs), length=2)
-    return solution, outcomes
+    (_, solution), reports = lax.scan(turn, varying_like((rhs[1], rhs), rhs), length=2)
+    return solution, reports

@@ -11,8 +11,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxaap._adjoint.adjoints import Adjoint, Phantom, conserves
 from jaxaap._adjoint.solvers import FEW_UNKNOWNS, Inverter
-from jaxaap._jax.closures import is_ref
-from jaxaap._jax.linearization import linearize
+from jaxaap._jax.jaxprs import is_ref
+from jaxaap._jax.linear import linearize
 from jaxaap._jax.meshes import on_mesh_of
 from jaxaap._jax.rules import is_smooth
 from jaxaap._linalg import vectors

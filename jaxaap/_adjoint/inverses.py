@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
-from jaxaap._aap.user_map import TracedMap, image_and_aux
-from jaxaap._jax.closures import hoist_closure
 from jaxaap._jax.functions import trace_with_shapes
-from jaxaap._jax.linear_solves import is_transposable
-from jaxaap._jax.linearization import linearize
+from jaxaap._jax.jaxprs import hoist_closure
+from jaxaap._jax.linear import is_transposable, linearize
 from jaxaap._linalg.space import PyTree, Space
 from jaxaap._linalg.sparse_lu import SparseLU
 from jaxaap._linalg.vectors import Vector
+from jaxaap._user_functions import TracedMap, image_and_aux
 
 # Returns about the solution for a right-hand side, with the matrix at a point.
 Inverse = Callable[[Any, Any], Any]
@@ -37,8 +36,8 @@ class Inverses(NamedTuple):
             return jax.linear_transpose(space.to_tree, like)(u)[0]
 
         def hoisted(inverse: Inverse) -> Inverse:
-            pure, constants = hoist_closure(lambda pair: inverse(*pair), (like, like))
-            return Partial(lambda constants, *pair: pure(constants, pair), constants)
+            pure, constants = hoist_closure(inverse, like, like)
+            return Partial(pure, constants)
 
         return Inverses(hoisted(forward), hoisted(transposed))
 
@@ -51,7 +50,7 @@ def trace_linear_solve(
     has_aux: bool,
     is_root: bool,
 ) -> Inverses | None:
-    """Trace `linear_solve` on the Jacobian of g if it `is_root`, and else on I less."""
+    """Trace `linear_solve` on the Jacobian of g if it `is_root`, or on I - dg/dx."""
     if linear_solve is None:
         return None
 

@@ -9,25 +9,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._adjoint import direct, iterative, refinement
-from jaxaap._adjoint.adjoints import Implicit
-from jaxaap._adjoint.conservation import Operator, paired, solve_paired
+from jaxaap._adjoint import direct, iterative
+from jaxaap._adjoint.adjoints import Implicit, Report
+from jaxaap._adjoint.conservation import paired, solve_paired
 from jaxaap._adjoint.inverses import Inverses
-from jaxaap._adjoint.outcome import Outcome
-from jaxaap._jax.convolutions import with_fast_convolutions
 from jaxaap._jax.coupling import Members
-from jaxaap._jax.linear_solves import solve_linear
-from jaxaap._jax.linearization import is_opaque
+from jaxaap._jax.linear import is_opaque, solve_linear
 from jaxaap._jax.meshes import may_be_sharded
+from jaxaap._jax.rewrites import with_fast_convolutions
 from jaxaap._linalg import equilibrated, vectors
 from jaxaap._linalg.space import Space
-from jaxaap._linalg.vectors import Vector
-from jaxaap._solve.status import Status, explain_derivative, raise_when_run
+from jaxaap._linalg.vectors import Operator, Vector, all_true
+from jaxaap._solve.messages import explain_derivative, raise_when_run
+from jaxaap._solve.result import Status
 
 # Up to this many real unknowns, the derivative of a fixed point is a direct solve.
 FEW_UNKNOWNS = 16
 
-Solver = Callable[[Implicit, Space, Any, Any], tuple[Any, Outcome]]
+Solver = Callable[[Implicit, Space, Any, Any], tuple[Any, Report]]
 
 
 def solves_for_roots(adjoint: Any) -> bool:
@@ -50,7 +49,7 @@ class Inverter:
     throw: bool = field(metadata={"static": True})
     is_root: bool = field(metadata={"static": True})
     is_exact: bool = field(metadata={"static": True})
-    """Whether the matrix products of the derivative are."""
+    """Whether its matrix products get full precision."""
 
     def solve(self, adjoint: Implicit, jacobian: Operator, b: Any, x: Vector) -> Any:
         """Return the solution for b, which is a pair if totals are conserved."""
@@ -80,9 +79,9 @@ class Inverter:
         if adjoint.method is not None:
             return iterative.by_iterating
         if self.is_root and inverse is None and equilibrated.is_few(rhs):
-            return partial(refinement.by_factoring, may_be_singular)
+            return partial(direct.by_factoring, may_be_singular)
         if self.is_root or inverse is not None:
-            return partial(refinement.by_gmres, inverse)
+            return partial(iterative.by_gmres, inverse)
         if is_opaque(matrix, rhs):  # Only an iteration suits what may not be linear.
             return iterative.by_iterating
         if vectors.count(rhs) > FEW_UNKNOWNS or may_be_sharded(rhs):
@@ -116,31 +115,31 @@ class Inverter:
             may_be_singular = members.gathered(may_be_singular).all()
         matrix = with_fast_convolutions(matrix, rhs)
         solver = self._choose(adjoint, inverse, may_be_singular, matrix, rhs)
-        u, outcome = solver(adjoint, self.space, matrix, rhs)
+        u, report = solver(adjoint, self.space, matrix, rhs)
         if is_forward and not adjoint.conserved:
-            status = jnp.where(self.is_isolated, outcome.status, Status.STALLED.value)
-            outcome = outcome._replace(status=status)
+            status = jnp.where(self.is_isolated, report.status, Status.STALLED.value)
+            report = report._replace(status=status)
         if adjoint.report is not None:
-            jax.debug.callback(partial(_report, adjoint.report), *outcome)
+            jax.debug.callback(partial(_report, adjoint.report), *report)
         if adjoint.strict and self.throw:
-            u = raise_when_run(outcome.status, explain_derivative, u)
+            u = raise_when_run(report.status, explain_derivative, u)
         elif adjoint.strict:
             # A failed member of a batch that the loss masks out spoils no other.
-            is_masked = jnp.stack([(v == 0).all() for v in jax.tree.leaves(rhs)]).all()
+            is_masked = all_true(v == 0 for v in jax.tree.leaves(rhs))
             is_right = self.is_solved | (is_masked & (not is_forward))
-            is_right &= outcome.status == Status.CONVERGED.value
+            is_right &= report.status == Status.CONVERGED.value
             u = jax.tree.map(lambda leaf: jnp.where(is_right, leaf, jnp.nan), u)
         return members.own(u) if members else u
 
 
 def _by_iterating_in_pairs(
     adjoint: Implicit, space: Space, matrix: Any, rhs: Any
-) -> tuple[Any, Outcome]:
+) -> tuple[Any, Report]:
     solve = partial(iterative.by_iterating, adjoint, space)
     u, (status, residual_norm, num_evals) = solve_paired(matrix, rhs, solve)
     # A failure spoils the solves after it, so the first one is the cause.
     first = status.ravel()[jnp.argmax(status.ravel() != 0)]
-    return u, Outcome(first, residual_norm.max(), num_evals.sum())
+    return u, Report(first, residual_norm.max(), num_evals.sum())
 
 
 def _report(report: Any, status: Array, residual_norm: Array, num_evals: Array) -> None:

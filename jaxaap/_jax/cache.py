@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import get_abstract_mesh
 from jax.tree_util import PyTreeDef
 
-from jaxaap._jax.closures import is_jit_disabled, is_traced
+from jaxaap._jax.jaxprs import is_jit_disabled, is_traced
 from jaxaap._jax.programs import Traced
 from jaxaap._jax.rules import (
     Reach,

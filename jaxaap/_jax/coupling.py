@@ -13,10 +13,9 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Var, jaxprs_in_params
 from jax.sharding import get_abstract_mesh
 
-from jaxaap._jax.closures import is_jit_disabled, is_traced
-from jaxaap._jax.linear_solves import Linear, identity, is_transposable
+from jaxaap._jax.jaxprs import all_equations, is_jit_disabled, is_traced
+from jaxaap._jax.linear import Linear, identity, is_transposable
 from jaxaap._jax.meshes import collective_axes, communicates
-from jaxaap._jax.rewriting import all_equations
 
 Tree = TypeVar("Tree")
 

@@ -13,9 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 from jax.sharding import AbstractMesh, get_abstract_mesh, reshard
 
-from jaxaap._jax.closures import equations, hoist_closure
-from jaxaap._jax.convolutions import with_fast_convolutions
-from jaxaap._jax.rewriting import all_equations
+from jaxaap._jax.jaxprs import all_equations, equations
 
 Tree = TypeVar("Tree")
 
@@ -105,42 +103,3 @@ def check_independent(g: Callable[[Tree], Any], x: Tree) -> None:
                 f"({eqn.primitive.name}) over {names}. To solve for one sharded state, "
                 "call solve outside shard_map, and use shard_map inside g."
             )
-
-
-def trace_map(
-    g: Callable[[Tree], tuple[Tree, Any]], x: Tree, settings: Any = ()
-) -> tuple[Callable[[list, Tree], tuple[Tree, Any]], list, Tree]:
-    """Trace a map, as `hoist_closure` does, such that its image lies as its input.
-
-    Args:
-        g: Returns the image and anything else.
-        x: The start. A leaf that is not sharded takes the sharding of its image.
-        settings: Any other values that the iterates will depend on.
-
-    Returns:
-        The pure map, its constants, and the start to give it.
-    """
-    g = with_fast_convolutions(g, x)
-    pure, constants = hoist_closure(g, x)
-    sources = (x, constants, settings)
-    if typed_mesh(sources) is None:
-        return pure, constants, x
-
-    def place(leaf: Array, image: Any) -> Array:
-        is_sharded = any(jax.typeof(leaf).sharding.spec)
-        return leaf if is_sharded else _sharded_like(leaf, image)
-
-    def conforming_g(x: Tree) -> tuple[Tree, Any]:
-        image, extra = g(x)
-        return varying_like((jax.tree.map(_sharded_like, image, x), extra), x)
-
-    with on_mesh_of(sources):
-        image, _ = pure(constants, x)
-        x = varying_like(jax.tree.map(place, x, image), (x, image, settings))
-        return *hoist_closure(conforming_g, x), x
-
-
-def _sharded_like(leaf: Array, model: Array) -> Array:
-    sharding = jax.typeof(model).sharding
-    is_same = jax.typeof(leaf).sharding.spec == sharding.spec
-    return leaf if is_same else reshard(leaf, sharding)

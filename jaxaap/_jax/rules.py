@@ -16,10 +16,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, primitives
 
-from jaxaap._jax.closures import is_traced
+from jaxaap._jax.jaxprs import all_equations, is_traced, rewritten
 from jaxaap._jax.meshes import is_self_contained
 from jaxaap._jax.programs import Program, Traced
-from jaxaap._jax.rewriting import all_equations, rewritten
 
 _DERIVATIVE_RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 _BATCHING_RULE = "custom_vmap_call"

@@ -4,20 +4,18 @@ It is slow, since it squares the condition number, but it solves a regular syste
 wherever the eigenvalues lie, and keeps only a few vectors.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._jax.batching import batch_max
-from jaxaap._jax.convolutions import with_fast_convolutions
-from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.batching import while_any
+from jaxaap._jax.rewrites import with_fast_convolutions
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import squared_norms
-from jaxaap._linalg.vectors import Vector
+from jaxaap._linalg.reductions import dot, dots
+from jaxaap._linalg.vectors import Operator, Vector
 
 _SOLVING, _CHECKING, _SOLVED, _FAILED = range(4)
 
@@ -27,7 +25,7 @@ class Tolerances(NamedTuple):
     rtol: ArrayLike
     """The residual to reach, over the norm of the solution."""
     cap: ArrayLike
-    """Neither it nor the rounding of u may exceed this share of the right-hand side."""
+    """The most that it and the rounding of u may be, over the right-hand side."""
 
 
 class Result(NamedTuple):
@@ -44,13 +42,13 @@ class _State(NamedTuple):
     u: Vector
     direction: Vector
     last_square: Array
-    """The square of the last residual's norm. Infinity makes the next turn a start."""
+    """The last squared residual norm. Infinity makes the next step a restart."""
     residual_norm: Array
     num_evals: Array
 
 
 def solve_by_craig(
-    matrix: Callable[[Vector], Vector],
+    matrix: Operator,
     rhs: Vector,
     tolerances: Tolerances,
     num_evals: Array,
@@ -70,21 +68,21 @@ def solve_by_craig(
     def is_running(state: _State) -> Array:
         return (state.stage < _SOLVED) & (state.num_evals + 2 <= max_evals)
 
-    def turn(state: _State) -> _State:
+    def advance(_: Array, state: _State) -> _State:
         # The residual is the true one, which costs this method no extra action.
         residual = vectors.subtract(state.target, matrix(state.u))
-        square, size, target = squared_norms(residual, state.u, state.target)
+        square, size, target = dots([(v, v) for v in (residual, state.u, state.target)])
         ceiling = cap**2 * target
         is_solving = state.stage == _SOLVING
         passes = (square <= ceiling) & (~is_solving | (square <= rtol**2 * size))
-        is_sound = (eps**2 * size <= ceiling) & jnp.isfinite(square)
-        stage = jnp.where(is_sound, state.stage + passes.astype(jnp.int32), _FAILED)
+        is_resolved = (eps**2 * size <= ceiling) & jnp.isfinite(square)
+        stage = jnp.where(is_resolved, state.stage + passes.astype(jnp.int32), _FAILED)
         stage = jnp.where(is_running(state), stage, state.stage)
         is_found = is_solving & (stage == _CHECKING)
 
         (descent,) = transposed(residual)
         direction = vectors.add(descent, state.direction, square / state.last_square)
-        (length,) = squared_norms(direction)
+        length = dot(direction, direction)
         step = square / jnp.where(length > 0, length, jnp.inf)
         return _State(
             stage,
@@ -99,9 +97,5 @@ def solve_by_craig(
     stage = jnp.where(is_needed, jnp.int32(_SOLVING), jnp.int32(_FAILED))
     infinity = jnp.array(jnp.inf, rhs[0].dtype)
     start = _State(stage, rhs, rhs, rhs, infinity, infinity, num_evals)
-    end = lax.while_loop(
-        lambda state: batch_max(is_running(state)),
-        turn,
-        varying_like(start, (start, rtol, max_evals)),
-    )
+    end = while_any(is_running, advance, start, (rtol, max_evals))
     return Result(end.target, end.stage == _SOLVED, end.residual_norm, end.num_evals)

@@ -7,22 +7,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._jax.invariants import without_invariants
+from jaxaap._jax.batching import one_by_one
+from jaxaap._jax.costs import without_invariants
 from jaxaap._jax.meshes import may_be_sharded
-from jaxaap._jax.stragglers import one_by_one
-from jaxaap._linalg import dense, vectors
-from jaxaap._linalg.factorisation import solve_dense
-from jaxaap._linalg.gcr import Operator, gcr
-from jaxaap._linalg.probing import Probed
+from jaxaap._linalg import vectors
+from jaxaap._linalg.gmres import gcr
+from jaxaap._linalg.lu import solve_dense
+from jaxaap._linalg.probing import Probed, matrix_of
 from jaxaap._linalg.reductions import largest_entry, root_mean_square
-from jaxaap._linalg.vectors import Vector
+from jaxaap._linalg.rounding import MAP_ROUNDING
+from jaxaap._linalg.vectors import Operator, Vector
 
-# The most unknowns for which the matrix is the first resort, and any resort.
+# The most unknowns for which the matrix is formed at once, and at all.
 FEW, _FITTING = 128, 2048
 # Clearing a deep window would take longer than an easy solve of a long vector.
 _DEPTH, _SHALLOW, _LONG = 20, 10, 2**16
+# Unknowns within this factor of the largest get its size in GMRES.
 _ALIKE = 64
-# GMRES may spend this share of the matrix's cost before it gives way, or so much.
+# GMRES is tried first for this fraction of the matrix's actions, or at least so many.
 _TRIAL, _LEAST_TRIAL = 1 / 8, 60
 
 
@@ -36,7 +38,7 @@ class Answer(NamedTuple):
     """Whether the matrix is known not to be singular."""
     is_factored: Array
     num_actions: Array
-    unreached: Vector
+    null_residual: Vector
     inconsistency: Array
     """Both as in `Factored`, and zero after GMRES."""
 
@@ -62,12 +64,12 @@ class LinearSystem:
     point: Vector | None = None
 
     def factored(self) -> Answer:
-        rhs, sizes = map(dense.flatten, (self.rhs, self.sizes))
-        matrix = dense.matrix_of(self.matrix, self.rhs, may_batch=True)
-        totals = dense.flatten(self.totals) if self.totals else None
-        point = dense.flatten(self.point) if self.point else None
+        rhs, sizes = map(vectors.flatten, (self.rhs, self.sizes))
+        matrix = matrix_of(self.matrix, self.rhs, may_batch=True)
+        totals = vectors.flatten(self.totals) if self.totals else None
+        point = vectors.flatten(self.point) if self.point else None
         found = solve_dense(matrix, rhs, sizes, self.ridge, totals, point)
-        unflatten = lambda flat: dense.unflatten(flat, self.rhs)
+        unflatten = lambda flat: vectors.unflatten(flat, self.rhs)
         return Answer(
             unflatten(found.u),
             unflatten(found.responses),
@@ -75,7 +77,7 @@ class LinearSystem:
             is_regular=found.is_regular,
             is_factored=jnp.array(True),
             num_actions=jnp.int32(len(rhs)),
-            unreached=unflatten(found.unreached),
+            null_residual=unflatten(found.null_residual),
             inconsistency=found.inconsistency,
         )
 
@@ -95,7 +97,7 @@ class LinearSystem:
         rows = vectors.over(relaxation, sizes)
         rhs = vectors.times(rows, self.rhs)
         if self.totals is not None:  # To fit rounding, it would leave that range.
-            noise = 4 * jnp.finfo(rhs[0].dtype).eps
+            noise = MAP_ROUNDING * jnp.finfo(rhs[0].dtype).eps
             rtol = jnp.maximum(rtol, vectors.ratio(noise, root_mean_square(rhs)))
 
         if precondition is not None:  # It may read its matrix anew at every call.
@@ -122,14 +124,14 @@ class LinearSystem:
             is_regular=found.is_solved & (precondition is not None),
             is_factored=jnp.array(False),
             num_actions=found.num_actions + probed.num_actions,
-            unreached=list(map(jnp.zeros_like, rhs)),
+            null_residual=list(map(jnp.zeros_like, rhs)),
             inconsistency=jnp.zeros_like(largest),
         )
 
     def iterated_or_factored(
         self, probed: Probed, rtol: ArrayLike, budget: Array, at_once: ArrayLike = False
     ) -> Answer:
-        """Factor where GMRES does not soon get there, if the budget pays for that.
+        """Factor where a short run of GMRES fails, if the budget covers the matrix.
 
         To factor `at_once` takes no probes, but a budget for the matrix.
         """

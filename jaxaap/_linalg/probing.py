@@ -1,41 +1,47 @@
-"""How strongly each row of a linear map answers, which gives its equation a unit.
+"""Reading a linear map from its actions: as a whole matrix, or by a few probes.
 
-A row's response is how far it moves when every unknown moves by its own size. Divided
-by that, a residual is a relative change of the unknowns, whatever units it came in.
+The *response* of row i is sum_j abs(A_ij) s_j, where s holds the sizes of the unknowns.
+Divided by that, a residual is a relative change of the unknowns, in any units.
 """
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxaap._jax.batching import batch_max
+from jaxaap._jax.jaxprs import equations
 from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.rewrites import with_exact_products
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import hypot
-from jaxaap._linalg.vectors import Vector
+from jaxaap._linalg.reductions import dot, hypot, norm_of, sums_of
+from jaxaap._linalg.vectors import Operator, Vector, flatten, unflatten
 
 # With fewer directions, the reciprocal of an estimated response has no mean square.
 _PROBES = 3
-# The estimates of like rows scatter by less than this variance of their logarithms,
-# and hardly ever by this factor. Those of unlike rows are trusted to the last one.
-_CHANCE, _WIDE, _NARROW = 1.0, 256.0, 2.0
+# Sampling alone gives the logarithms of the estimates at most this variance. Up to it,
+# rows within the wide factor count as equal, and above it those within the narrow one.
+_VARIANCE, _WIDE, _NARROW = 1.0, 256.0, 2.0
+
+# The most entries in any array of a batch of actions.
+_MOST_ENTRIES = 2**20
 
 
 class Probed(NamedTuple):
     sizes: Vector
     responses: Vector
     diagonal: Vector
-    """An estimate of the diagonal's share in the responses, with its sign."""
+    """An estimate of the diagonal terms A_ii s_i."""
     num_actions: Array
 
     @classmethod
     def of(
         cls,
-        matrix: Callable[[Vector], Vector],
+        matrix: Operator,
         sizes: Vector,
         is_due: Array | None = None,
     ) -> "Probed":
@@ -59,14 +65,14 @@ class Probed(NamedTuple):
     def trace(self) -> Array:
         """An estimate of the trace, once the rows are of one length."""
         rows = zip(self.diagonal, self.responses, strict=True)
-        shares = [jnp.where(r > 0, d / jnp.where(r > 0, r, 1), 0) for d, r in rows]
-        return vectors.totals([shares])[0]
+        terms = [jnp.where(r > 0, d / jnp.where(r > 0, r, 1), 0) for d, r in rows]
+        return sums_of([terms])[0]
 
     def relaxation(self, rhs: Vector, is_uniform: bool, alike: float = 0) -> Vector:
         """Return the positive diagonal W that gives W A rows of about unit length.
 
-        Rows within a factor of the typical one share its weight. That hides the chance
-        in the estimates, and keeps a symmetric matrix symmetric. Unless `alike` gives
+        Rows within a factor of the typical one share its weight. That removes sampling
+        error, and keeps a symmetric matrix symmetric. Unless `alike` gives
         the factor, it follows from their scatter.
         """
         known = [u > 0 for u in self.responses]
@@ -74,17 +80,16 @@ class Probed(NamedTuple):
             jnp.where(k, jnp.log(jnp.where(k, r, 1)) - jnp.log(s), 0)
             for k, r, s in zip(known, self.responses, self.sizes, strict=True)
         ]
-        total, count = vectors.totals([logs, [k.astype(logs[0].dtype) for k in known]])
-        blind = jnp.log(vectors.norm(rhs)) - jnp.log(vectors.norm(self.sizes))
-        typical = jnp.where(count > 0, total / jnp.maximum(count, 1), blind)
+        total, count = sums_of([logs, [k.astype(logs[0].dtype) for k in known]])
+        fallback = jnp.log(norm_of(rhs)) - jnp.log(norm_of(self.sizes))
+        typical = jnp.where(count > 0, total / jnp.maximum(count, 1), fallback)
         limit = -math.log(jnp.finfo(total.dtype).tiny)
         excess = [
             jnp.where(k, u - typical, 0) for k, u in zip(known, logs, strict=True)
         ]
-        is_chance = vectors.dot(excess, excess) <= _CHANCE * count
-        band = jnp.log(alike or jnp.where(is_chance, _WIDE, _NARROW)).astype(
-            count.dtype
-        )
+        are_alike = dot(excess, excess) <= _VARIANCE * count
+        factor = alike or jnp.where(are_alike, _WIDE, _NARROW)
+        band = jnp.log(factor).astype(count.dtype)
         excess = [u - jnp.clip(u, -band, band) for u in excess]
         if is_uniform:
             strongest = jnp.stack([u.max() for u in excess]).max()
@@ -97,7 +102,7 @@ def num_probes(x: Vector) -> int:
 
 
 def row_scaling(responses: Array, rhs: Array, sizes: Array) -> Array:
-    """Return each row's weight. One that does not answer is off by all its size."""
+    """Return each row's weight. A row with no response gets a relative error of one."""
     unit = jnp.where(responses > 0, responses, jnp.where(rhs == 0, sizes, abs(rhs)))
     # The reciprocal of a larger unit would underflow, and hide the row.
     return vectors.ratio(1.0, jnp.minimum(unit, 1 / jnp.finfo(unit.dtype).tiny / 2))
@@ -121,7 +126,7 @@ def _scatter(keys: Array, dtype: np.dtype) -> Array:
     """Hash integers to numbers of either sign, whose mean square is near 1 / 3.
 
     It compiles much sooner than `jax.random`. No number is near zero, so that an
-    equation in one unknown always answers.
+    equation in one unknown always responds.
     """
     bits = keys.astype(np.uint32) + np.uint32(1)
     for _ in range(3):
@@ -129,3 +134,40 @@ def _scatter(keys: Array, dtype: np.dtype) -> Array:
         bits ^= bits >> 15
     uniform = (bits >> 8).astype(dtype) / 2**24 - 0.5
     return uniform + jnp.where(uniform < 0, -0.3, 0.3).astype(dtype)
+
+
+def matrix_of(action: Operator, like: Vector, may_batch: bool = False) -> Array:
+    """Apply `action` to each coordinate axis: in a loop, unless it `may_batch`."""
+    flat, action = flatten(like), with_exact_products(action, overrides=True)
+
+    def column(axis: Array) -> Array:
+        return flatten(action(varying_like(unflatten(axis, like), like)))
+
+    size = flat.size
+    if size == 1:
+        return column(jnp.ones(1, flat.dtype))[None]
+    places = np.arange(size, dtype=np.int32)
+    at = lambda place: column((lax.iota(np.int32, size) == place).astype(flat.dtype))
+    width = _widest_batch(column, flat) if may_batch else 1
+    if width == 1:
+        return lax.map(at, places).T
+    if width >= size:
+        return jax.vmap(at, out_axes=1)(lax.iota(np.int32, size))
+    groups = np.resize(places, (-(-size // width), width))
+    return lax.map(jax.vmap(at), groups).reshape(-1, size)[:size].T
+
+
+def _widest_batch(column: Callable[[Array], Array], flat: Array) -> int:
+    """A batch multiplies the memory that an action needs, and a callback may refuse."""
+    sizes = [flat.size]
+    for eqn in equations(column, flat):
+        if "callback" in eqn.params or eqn.effects:
+            return 1
+        sizes += [math.prod(getattr(u.aval, "shape", ())) for u in eqn.outvars]
+    if any(map(jax.export.is_symbolic_dim, sizes)):
+        return 1
+    try:
+        jax.eval_shape(jax.vmap(column), flat[None])
+    except Exception:  # Each primitive has its own way of refusing.
+        return 1
+    return max(_MOST_ENTRIES // max(sizes), 1)

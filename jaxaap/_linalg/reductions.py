@@ -1,50 +1,151 @@
-"""Several reductions of short vectors in one kernel.
+"""Sums, inner products and norms of vectors, in the forms that XLA compiles best.
 
-XLA compiles each plain reduction to three kernels, and a joint one to a single kernel.
-That one runs through the entries in order, which is too slow and inexact for many.
+On a CPU a plain reduction is three kernels, so short vectors share one. Products ask
+for full precision, which accelerators lower by default.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from itertools import cycle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxaap._jax.meshes import may_be_sharded, typed_mesh
-from jaxaap._linalg.vectors import Vector, count, mean_of, norm, ratio
+from jaxaap._jax.xla import stored, where
+from jaxaap._linalg.vectors import Stack, Vector, count, normaliser, ratio, safe_sqrt
 
+# Up to so many products, calling a library costs more than it saves.
+_FEW_PRODUCTS = 2048
+
+# A joint reduction is sequential, which is too slow and inexact for more entries.
 _LONGEST_JOINT = 1024
 
+# Up to these sizes, sums are written out, a lone sum is, and sums share one product.
+_TINY, _FEW, _SHORT = 3, 16, 128
 
-def squared_norms(*vectors: Vector) -> list[Array]:
-    """For vectors of one space, whose squares are known not to overflow."""
-    return _reduce(
-        [list(map(jnp.square, v)) for v in vectors], [lax.add] * len(vectors)
-    )
+
+def dot(a: Vector, b: Vector) -> Array:
+    return reduce(jnp.add, ((u * v).sum() for u, v in zip(a, b, strict=True)))
+
+
+def dots(pairs: Sequence[tuple[Vector, Vector]]) -> list[Array]:
+    """Return the inner product of each pair."""
+    return sums_of([[u * v for u, v in zip(a, b, strict=True)] for a, b in pairs])
+
+
+def sums_of(terms: Sequence[Vector]) -> list[Array]:
+    """Return the sum of each vector's entries."""
+    by_leaf = map(_sums, zip(*terms, strict=True))
+    return [reduce(jnp.add, parts) for parts in zip(*by_leaf, strict=True)]
+
+
+def flat(a: Vector) -> Vector:
+    """Flatten the leaves, unless that may move them between devices."""
+    return a if may_be_sharded(a) else [u.ravel() for u in a]
+
+
+def projections(rows: Stack, targets: Sequence[Vector]) -> list[Array]:
+    """Return the inner products of the rows with each target, which is `flat`."""
+    return [reduce(jnp.add, map(_leaf_projection, rows, v)) for v in targets]
+
+
+def _leaf_projection(rows: Array, leaf: Array) -> Array:
+    rows = rows.reshape(len(rows), *leaf.shape)
+    if may_be_sharded((rows, leaf)):
+        return _leaf_products(rows, leaf[None])[:, 0]
+    return lax.dot(rows, leaf, precision=lax.Precision.HIGHEST)
+
+
+def inner_products(a: Stack, b: Stack) -> Array:
+    """Return the matrix whose entry (i, j) is the inner product of a[i] and b[j]."""
+    return reduce(jnp.add, (_leaf_products(u, v) for u, v in zip(a, b, strict=True)))
+
+
+def _leaf_products(a: Array, b: Array) -> Array:
+    # A matrix product is the fastest on long rows, but they must be flat, and
+    # flattening a leaf moves it between devices if it is sharded.
+    is_typed = any(jax.typeof(a).sharding.spec) or any(jax.typeof(b).sharding.spec)
+    is_short = isinstance(a.size, int) and a.size * len(b) <= _FEW_PRODUCTS
+    if is_typed or is_short or (a.ndim > 2 and may_be_sharded((a, b))):
+        return (a[:, None] * b[None]).sum(tuple(range(2, a.ndim + 1)))
+    a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+    return lax.dot_general(a, b, (([1], [1]), ([], [])), lax.Precision.HIGHEST)
+
+
+def norm_of(a: Vector, guess: Array | None = None) -> Array:
+    """Return the Euclidean norm, at any scale that the dtype can hold.
+
+    A `guess` within about 1e15 of the answer saves a pass and a reduction. With a
+    worse one the result is too large, never too small.
+    """
+    if guess is None:
+        guess = reduce(jnp.maximum, (jnp.abs(u).max() for u in a))
+    return stored(norms_of([a], [guess]))[0]
+
+
+def mean_of(norm: Array, like: Vector) -> Array:
+    """Turn the norm of a vector into the root mean square of its entries."""
+    return norm / jnp.sqrt(jnp.asarray(sum(u.size for u in like), norm.dtype))
+
+
+def _magnified(a: Vector, unit: Array) -> Vector:
+    """Return `unit` times a vector, such that no square but that of zero vanishes."""
+    least = np.sqrt(jnp.finfo(unit.dtype).tiny)
+    a = [where((abs(unit * u) < least) & (u != 0), least, unit * u) for u in a]
+    # A library sums a long leaf, and reads it from memory.
+    return [u if count([u]) <= _SHORT else stored(u) for u in a]
+
+
+def norms_of(many: Sequence[Vector], guesses: Sequence[Array]) -> list[Array]:
+    """Return the norm of each vector, given a guess as in `norm_of`."""
+    units = stored(list(map(normaliser, guesses)))
+    roots = map(safe_sqrt, dots([(a, a) for a in map(_magnified, many, units)]))
+    return [root / unit for root, unit in zip(roots, units, strict=True)]
 
 
 def largest_entry(vector: Vector) -> Array:
     return measures(largest=[vector])[0]
 
 
-def euclidean_norm(vector: Vector) -> Array:
-    return measures(norms=[vector])[0]
-
-
 def root_mean_square(vector: Vector) -> Array:
-    return mean_of(euclidean_norm(vector), vector)
+    return mean_of(measures(norms=[vector])[0], vector)
 
 
 def measures(
     norms: Sequence[Vector] = (), largest: Sequence[Vector] = ()
 ) -> list[Array]:
-    """Return the Euclidean norms of some vectors, and the largest entries of others."""
+    """Return the Euclidean norms of some vectors, and the largest entries of others.
+
+    Short leaves take one kernel for all of them. The results have no derivative.
+    """
     if norms and len(largest) > 1 and count(norms[0]) > _LONGEST_JOINT:
         return [*measures(norms=norms), *measures(largest=largest)]
+    combiners = [hypot] * len(norms) + [lax.max] * len(largest)
+
+    def pairwise(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+        return [combine(u, v) for combine, u, v in zip(cycle(combiners), a, b)]
+
+    def of_leaves(*leaves: Array) -> list[Array]:
+        size, shape = count([leaves[0]]), leaves[0].shape
+        # Maxima are exact in any order, so several share one pass at any length.
+        is_joint = size <= _LONGEST_JOINT or (len(leaves) > 1 and not norms)
+        if not is_joint or may_be_sharded(leaves) or typed_mesh(leaves):
+            pairs = zip(combiners, leaves, strict=True)
+            return [norm_of([u]) if how is hypot else u.max() for how, u in pairs]
+        if size == 1:
+            return [u.reshape(()) for u in leaves]
+        if len(leaves) == 1:  # A joint reduction needs two operands.
+            is_even = np.arange(size).reshape(shape) % 2 == 0
+            halves = (jnp.where(mask, leaves[0], 0) for mask in (is_even, ~is_even))
+            return [combiners[0](*of_leaves(*halves))]
+        zeros = [np.zeros((), u.dtype) for u in leaves]
+        return lax.reduce(list(leaves), zeros, pairwise, range(len(shape)))
+
     magnitudes = [list(map(jnp.abs, v)) for v in (*norms, *largest)]
-    return _reduce(magnitudes, [hypot] * len(norms) + [lax.max] * len(largest))
+    return reduce(pairwise, map(of_leaves, *magnitudes))
 
 
 def hypot(a: Array, b: Array) -> Array:
@@ -53,31 +154,18 @@ def hypot(a: Array, b: Array) -> Array:
     return larger * lax.sqrt(1 + lax.square(ratio(lax.min(a, b), larger)))
 
 
-_ALONE: dict[Callable, Callable] = {
-    lax.add: jnp.sum,
-    lax.max: jnp.max,
-    hypot: lambda leaf: norm([leaf]),
-}
-
-
-def _reduce(vectors: list[Vector], combiners: list[Callable]) -> list[Array]:
-    def pairwise(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
-        return [combine(u, v) for combine, u, v in zip(cycle(combiners), a, b)]
-
-    def of_leaves(*leaves: Array) -> list[Array]:
-        size, axes = leaves[0].size, tuple(range(leaves[0].ndim))
-        is_short = isinstance(size, int) and size <= _LONGEST_JOINT
-        # Maxima are exact in any order, and several of them share one pass.
-        is_short |= len(leaves) > 1 and set(combiners) == {lax.max}
-        if not is_short or may_be_sharded(leaves) or typed_mesh(leaves):
-            return [_ALONE[how](u) for how, u in zip(combiners, leaves, strict=True)]
-        if size == 1:
-            return [u.reshape(()) for u in leaves]
-        if len(leaves) == 1:  # It takes two to be joint, so the entries are dealt out.
-            is_even = np.arange(size).reshape(leaves[0].shape) % 2 == 0
-            halves = (jnp.where(mask, leaves[0], 0) for mask in (is_even, ~is_even))
-            return [combiners[0](*of_leaves(*halves))]
-        zeros = [np.zeros((), u.dtype) for u in leaves]
-        return lax.reduce(list(leaves), zeros, pairwise, axes)
-
-    return reduce(pairwise, map(of_leaves, *vectors))
+def _sums(leaves: Sequence[Array]) -> list[Array]:
+    """Return the sum of each of these arrays, which have one shape."""
+    size = leaves[0].size
+    if not isinstance(size, int) or size > _SHORT or may_be_sharded(leaves):
+        return [leaf.sum() for leaf in leaves]
+    if size <= _TINY or (size <= _FEW and len(leaves) == 1):
+        # Under `vmap`, a reduction over a short axis is slow.
+        return [reduce(lax.add, jnp.unstack(leaf.ravel())) for leaf in leaves]
+    if len(leaves) == 1 or typed_mesh(leaves):
+        return [leaf.sum() for leaf in leaves]
+    rows = lax.concatenate([leaf.reshape(1, -1) for leaf in leaves], 0)
+    # A vector of ones would take a kernel to fill. This one stays a constant.
+    signs = np.resize(np.array([1, -1], rows.dtype), size)
+    totals = lax.dot(rows * signs[None], signs, precision=lax.Precision.HIGHEST)
+    return list(jnp.unstack(totals))

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._jax.barriers import stored
 from jaxaap._jax.batching import batch_max
 from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.xla import stored
 from jaxaap._linalg import vectors
 
 

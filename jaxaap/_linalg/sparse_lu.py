@@ -1,7 +1,14 @@
-"""A `linear_solve` from a sparsity pattern, by SciPy's sparse LU on the host."""
+"""A `linear_solve` from a sparsity pattern, by SciPy's sparse LU on the host.
+
+Columns that share no row get one colour. The action on the sum of their unit vectors
+then holds each of their entries in a place of its own (Curtis, Powell and Reid, 1974).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, reduce
+from itertools import pairwise
+from operator import or_
 from typing import Any
 
 import jax
@@ -9,11 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._extras import import_extra
-from jaxaap._jax.closures import is_traced
-from jaxaap._jax.precision import with_exact_products
-from jaxaap._linalg import dense
-from jaxaap._linalg.colouring import colours_of, entries_of
+from jaxaap._checks import import_extra
+from jaxaap._jax.jaxprs import is_traced
+from jaxaap._jax.rewrites import with_exact_products
 from jaxaap._linalg.space import PyTree, Space
 
 # Each entry of a row needs a colour, and so an action and a copy of the state.
@@ -30,10 +35,8 @@ class SparseLU:
 
     @classmethod
     def of(cls, sparsity: Any, x: PyTree) -> "SparseLU":
-        sparse, entries = (
-            import_extra("scipy.sparse", "sparse"),
-            entries_of(Space.of(x, "x0")),
-        )
+        sparse = import_extra("scipy.sparse", "sparse")
+        entries = entries_of(Space.of(x, "x0"))
         size, shape = int(entries.max()) + 1, getattr(sparsity, "shape", None)
         if shape != (size, size):
             raise ValueError(
@@ -61,14 +64,13 @@ class SparseLU:
     def __call__(self, apply: Callable, b: PyTree, transposes: bool) -> PyTree:
         """Solve with the matrix of `apply`, or with its transpose."""
         space, pattern = Space.of(b, "x0"), self.pattern
-        like, apply = space.to_vector(b), with_exact_products(apply, overrides=True)
-        to_tree = lambda flat: space.to_tree(dense.unflatten(flat, like))
-        to_flat = lambda tree: dense.flatten(space.to_vector(tree))
+        apply = with_exact_products(apply, overrides=True)
+        to_tree, to_flat = space.from_flat, space.to_flat
         # JAX's transpose of a complex map is the conjugate of the real one.
         conjugate = lambda tree: jax.tree.map(jnp.conj, tree) if transposes else tree
 
         colours = colours_of(pattern)
-        action = lambda c: to_flat(apply(to_tree((colours == c).astype(space.dtype))))
+        action = lambda c: to_flat(apply(to_tree(colours == c)))
         sums = lax.map(action, np.arange(colours.max() + 1, dtype=np.int32))
         values = sums[np.repeat(colours, np.diff(pattern.indptr)), pattern.indices]
         rhs = to_flat(conjugate(b))
@@ -95,9 +97,8 @@ def _on_host(*operands: Array) -> np.ndarray:
     owners = np.arange(len(keys)).reshape(values.shape[:-1])
     batch = np.broadcast_shapes(owners.shape, rhs.shape[:-1])
     u = np.array(np.broadcast_to(rhs, (*batch, rhs.shape[-1])))
-    for owner, row in zip(
-        np.broadcast_to(owners, batch).flat, _members(u), strict=True
-    ):
+    owners = np.broadcast_to(owners, batch)
+    for owner, row in zip(owners.flat, _members(u), strict=True):
         if factors := latest[keys[owner]]:
             row[:] = factors.solve(np.float64(row), "T" if transposes.any() else "N")
     return u
@@ -112,14 +113,43 @@ def _factor(values: np.ndarray, rows: np.ndarray, starts: np.ndarray) -> Any:
     sparse = import_extra("scipy.sparse", "sparse")
     values, size = np.where(np.isfinite(values), values, 0), len(starts) - 1
     matrix = sparse.csc_array((values.astype(np.float64), rows, starts), (size, size))
-    for share in (0, 1e-8):
-        if share:
+    for shift in (0, 1e-8):
+        if shift:
             lengths = abs(matrix).sum(1)
-            matrix = matrix + sparse.diags_array(
-                np.where(lengths > 0, share * lengths, 1)
-            )
+            matrix += sparse.diags_array(np.where(lengths > 0, shift * lengths, 1))
         try:
             return import_extra("scipy.sparse.linalg", "sparse").splu(matrix)
         except RuntimeError:
             continue
     return None
+
+
+def colours_of(pattern: Any) -> np.ndarray:
+    """Colour the columns of a SciPy CSC pattern greedily, in their order."""
+    parts = (u.astype(np.int32).tobytes() for u in (pattern.indices, pattern.indptr))
+    return _colours(*parts)
+
+
+@lru_cache(maxsize=4)
+def _colours(indices: bytes, pointers: bytes) -> np.ndarray:
+    rows, starts = (np.frombuffer(u, np.int32).tolist() for u in (indices, pointers))
+    # Bit c of a row is set once a column of colour c has an entry there.
+    taken, colours = [0] * (len(starts) - 1), []
+    for start, end in pairwise(starts):
+        own = rows[start:end]
+        used = reduce(or_, map(taken.__getitem__, own), 0)
+        lowest_free = ~used & (used + 1)
+        colours.append(lowest_free.bit_length() - 1)
+        for row in own:
+            taken[row] |= lowest_free
+    return np.array(colours, np.int32)
+
+
+def entries_of(space: Space) -> np.ndarray:
+    """Return for each real unknown its place in the flattened tree."""
+    places, start = [], 0
+    for leaf in space.leaves:
+        parts = 1 + jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+        places += [np.arange(start, start + leaf.size)] * parts
+        start += leaf.size
+    return np.concatenate(places)

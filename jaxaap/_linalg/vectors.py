@@ -1,13 +1,13 @@
-"""Algebra on vectors that are stored leaf by leaf.
+"""Entrywise algebra on vectors that are stored leaf by leaf, and guarded scalars.
 
-A vector is a list of real arrays of one dtype. A stack is a vector whose leaves
-have one more, leading, axis. Leaves are never joined, so a sharded vector stays
-sharded. Products ask for full precision, which accelerators lower by default.
+A vector is a list of real arrays of one dtype. A stack is a vector whose leaves have
+one more, leading, axis. Each leaf keeps its sharding.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import jax
@@ -16,18 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._jax.barriers import stored
-from jaxaap._jax.meshes import may_be_sharded
-from jaxaap._jax.platforms import by_bits
-from jaxaap._jax.reductions import stored_if_long, sums
-from jaxaap._jax.scalars import where
+from jaxaap._jax.xla import by_bits, where
 
 Vector = list[Array]
 Stack = list[Array]
+Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
-
-# Up to so many products, calling a library costs more than it saves.
-_FEW_PRODUCTS = 2048
 
 
 def add(a: Vector, b: Vector, factor: ArrayLike = 1.0) -> Vector:
@@ -66,10 +60,6 @@ def count(a: Vector) -> float:
     return math.inf if jax.export.is_symbolic_dim(size) else size
 
 
-def are_equal(a: Vector, b: Vector) -> Array:
-    return jnp.stack([(u == v).all() for u, v in zip(a, b, strict=True)]).all()
-
-
 def select(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda u, v: u if u is v else where(condition, u, v), a, b)
 
@@ -97,54 +87,6 @@ def prepend(first: Tree, rest: Tree) -> Tree:
 
 def zero_stack(like: Vector, length: int) -> Stack:
     return [jnp.broadcast_to(jnp.zeros_like(u), (length, *u.shape)) for u in like]
-
-
-def dot(a: Vector, b: Vector) -> Array:
-    return reduce(jnp.add, ((u * v).sum() for u, v in zip(a, b, strict=True)))
-
-
-def dots(pairs: Sequence[tuple[Vector, Vector]]) -> list[Array]:
-    """Return the inner product of each pair."""
-    return totals([[u * v for u, v in zip(a, b, strict=True)] for a, b in pairs])
-
-
-def totals(terms: Sequence[Vector]) -> list[Array]:
-    """Return the sum of each vector's entries."""
-    by_leaf = map(sums, zip(*terms, strict=True))
-    return [reduce(jnp.add, parts) for parts in zip(*by_leaf, strict=True)]
-
-
-def flat(a: Vector) -> Vector:
-    """Flatten the leaves, unless that may move them between devices."""
-    return a if may_be_sharded(a) else [u.ravel() for u in a]
-
-
-def projections(rows: Stack, targets: Sequence[Vector]) -> list[Array]:
-    """Return the inner products of the rows with each target, which is `flat`."""
-    return [reduce(jnp.add, map(_leaf_projection, rows, v)) for v in targets]
-
-
-def _leaf_projection(rows: Array, leaf: Array) -> Array:
-    rows = rows.reshape(len(rows), *leaf.shape)
-    if may_be_sharded((rows, leaf)):
-        return _leaf_products(rows, leaf[None])[:, 0]
-    return lax.dot(rows, leaf, precision=lax.Precision.HIGHEST)
-
-
-def inner_products(a: Stack, b: Stack) -> Array:
-    """Return the matrix whose entry (i, j) is the inner product of a[i] and b[j]."""
-    return reduce(jnp.add, (_leaf_products(u, v) for u, v in zip(a, b, strict=True)))
-
-
-def _leaf_products(a: Array, b: Array) -> Array:
-    # A matrix product is the fastest on long rows, but they must be flat, and
-    # flattening a leaf moves it between devices if it is sharded.
-    is_typed = any(jax.typeof(a).sharding.spec) or any(jax.typeof(b).sharding.spec)
-    is_short = isinstance(a.size, int) and a.size * len(b) <= _FEW_PRODUCTS
-    if is_typed or is_short or (a.ndim > 2 and may_be_sharded((a, b))):
-        return (a[:, None] * b[None]).sum(tuple(range(2, a.ndim + 1)))
-    a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
-    return lax.dot_general(a, b, (([1], [1]), ([], [])), lax.Precision.HIGHEST)
 
 
 def combine(weights: Array, rows: Stack) -> Vector:
@@ -207,31 +149,21 @@ def safe_sqrt(square: Array) -> Array:
     return where(vanishes, 0, jnp.sqrt(where(vanishes, 1, square)))
 
 
-def norm(a: Vector, guess: Array | None = None) -> Array:
-    """Return the Euclidean norm, at any scale that the dtype can hold.
-
-    A `guess` within about 1e15 of the answer saves a pass and a reduction. With a
-    worse one the result is too large, never too small.
-    """
-    if guess is None:
-        guess = reduce(jnp.maximum, (jnp.abs(u).max() for u in a))
-    return stored(norms([a], [guess]))[0]
+def flatten(vector: Vector) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in vector])
 
 
-def mean_of(norm: Array, like: Vector) -> Array:
-    """Turn the norm of a vector into the root mean square of its entries."""
-    return norm / jnp.sqrt(jnp.asarray(sum(u.size for u in like), norm.dtype))
+def unflatten(flat: Array, like: Vector) -> Vector:
+    ends = accumulate(leaf.size for leaf in like)
+    return [
+        flat[end - leaf.size : end].reshape(leaf.shape)
+        for leaf, end in zip(like, ends, strict=True)
+    ]
 
 
-def magnified(a: Vector, unit: Array) -> Vector:
-    """Return `unit` times a vector, such that no square but that of zero vanishes."""
-    least = np.sqrt(jnp.finfo(unit.dtype).tiny)
-    is_faint = lambda u: (jnp.abs(unit * u) < least) & (u != 0)
-    return [stored_if_long(where(is_faint(u), least, unit * u)) for u in a]
+def all_true(masks: Iterable[Array]) -> Array:
+    return jnp.stack([mask.all() for mask in masks]).all()
 
 
-def norms(vectors: Sequence[Vector], guesses: Sequence[Array]) -> list[Array]:
-    """Return each vector's `norm`, with its guess."""
-    units = stored(list(map(normaliser, guesses)))
-    roots = map(safe_sqrt, dots([(a, a) for a in map(magnified, vectors, units)]))
-    return [root / unit for root, unit in zip(roots, units, strict=True)]
+def without_infinities(a: Vector) -> Vector:
+    return [jnp.where(jnp.isinf(u), 0, u) for u in a]

@@ -9,15 +9,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._aap.mix import gain, is_undamped, mix_sweep, noise_level
-from jaxaap._aap.sweep import Point
+from jaxaap._aap import Point, gain, is_undamped, mix_sweep, noise_level
 from jaxaap._checks import check_size
-from jaxaap._jax import barriers
-from jaxaap._linalg import rings, vectors
+from jaxaap._jax.xla import after
+from jaxaap._linalg import vectors
+from jaxaap._linalg.rounding import SUM_ROUNDING
 from jaxaap._linalg.vectors import Stack, Vector
 from jaxaap._methods.base import Damping, settings, traced
 from jaxaap._methods.textbook import Context, Textbook, damping_at
-from jaxaap._methods.window import RIDGE, Window, fit, scaled_difference
+from jaxaap._methods.window import (
+    Window,
+    by_age,
+    by_slot,
+    fit,
+    ring_ages,
+    ring_push,
+    scaled_difference,
+)
 
 # The ridge that a pair gains with each sweep of its age, at a model error of one.
 _AGEING = 0.01
@@ -37,7 +45,7 @@ class _Memory(NamedTuple):
     predicted: Array
     """The norm of the last mixed residual."""
     expands: Array
-    """Whether the last sweep expanded. Asking the next would cost a reduction."""
+    """Whether the last sweep expanded. Testing this one would cost a reduction."""
 
 
 @settings
@@ -129,9 +137,9 @@ class AAP(Textbook):
             vectors.stack([scaled_difference(part(u), part(v), unit) for u, v in pairs])
             for part in (attrgetter("residual"), attrgetter("gx"))
         )
-        ages = rings.ages(len(memory.scales), now)
+        ages = ring_ages(len(memory.scales), now)
         window = Window(
-            rings.push(memory.residuals, before, residuals),
+            ring_push(memory.residuals, before, residuals),
             memory.images,
             jnp.where(ages < period, unit, memory.scales),
         )
@@ -141,23 +149,23 @@ class AAP(Textbook):
         is_used = window.resolved(gram, jnp.where(ages < period, noise, 0))
         # The first sweep has none before it to make its oldest pair with.
         is_used &= ages < jnp.minimum(now - 1, length)
-        ridge = RIDGE * jnp.finfo(unit.dtype).eps + jnp.zeros_like(window.units)
+        ridge = SUM_ROUNDING * jnp.finfo(unit.dtype).eps + jnp.zeros_like(window.units)
         if self.adaptive:
             error = first.residual_norm - memory.predicted
             error = jnp.clip(gain(error, context.previous.residual_norm), 0, 1)
             ridge += _AGEING * jnp.square(error) * (ages // period).astype(unit.dtype)
         z, explained = fit(gram, overlaps, is_used, ridge)
 
-        weights = rings.by_age(z / unit, now)
+        weights = by_age(z / unit, now)
         x = vectors.subtract(base.gx, vectors.combine(weights[:period], images))
-        older = rings.by_slot(weights[period:], before)
+        older = by_slot(weights[period:], before)
         x = vectors.subtract(x, vectors.combine(older, window.images))
         if not is_undamped(damping):
             fitted = vectors.combine(z / unit, window.residuals)
             x = vectors.add(x, vectors.subtract(base.residual, fitted), damping - 1)
         return x, _Memory(
             window.residuals,
-            rings.push(barriers.after(x, window.images), before, images),
+            ring_push(after(x, window.images), before, images),
             memory.gram,
             jnp.where(is_used, window.units, 0),
             vectors.safe_sqrt(jnp.square(unit * base.residual_norm) - explained) / unit,

@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._aap.mix import extrapolate, gain
-from jaxaap._aap.sweep import Point
+from jaxaap._aap import Point, extrapolate, gain
 from jaxaap._linalg import vectors
-from jaxaap._linalg.pivoting import solve_square
+from jaxaap._linalg.lu import solve_square
+from jaxaap._linalg.reductions import inner_products, norm_of
+from jaxaap._linalg.rounding import MAP_ROUNDING
 from jaxaap._linalg.vectors import Vector
+from jaxaap._methods.anderson import Secants
 from jaxaap._methods.base import settings
-from jaxaap._methods.history import History
 from jaxaap._methods.textbook import Context, Textbook
 
 
@@ -33,15 +34,15 @@ class Broyden(Textbook):
     m: int = 10
     safeguard: bool = False
 
-    def _init(self, x: Vector) -> History:
-        return History.empty(x, self.m)
+    def _init(self, x: Vector) -> Secants:
+        return Secants.empty(x, self.m)
 
-    def _forget(self, memory: History, condition: Array) -> History:
+    def _forget(self, memory: Secants, condition: Array) -> Secants:
         return memory.forget(condition)
 
     def _step(
-        self, memory: History, sweep: Point, context: Context
-    ) -> tuple[Vector, History, Array]:
+        self, memory: Secants, sweep: Point, context: Context
+    ) -> tuple[Vector, Secants, Array]:
         point = vectors.take(sweep, 0)
         history = memory.push(point)
         pairs = history.pairs
@@ -49,12 +50,12 @@ class Broyden(Textbook):
         s = vectors.scale(vectors.subtract(pairs.images, pairs.residuals), unit)
         y = vectors.scale(pairs.residuals, unit)
         f = vectors.scale(point.residual, unit)
-        sts = vectors.inner_products(s, s)
-        stf_sty = vectors.inner_products(s, vectors.prepend(f, y))
+        sts = inner_products(s, s)
+        stf_sty = inner_products(s, vectors.prepend(f, y))
 
         # Scale to unit steps, and leave out those that are absent or mere rounding.
         lengths = vectors.safe_sqrt(lax.stop_gradient(jnp.diag(sts)))
-        live = lengths > 4 * context.eps * unit * point.size
+        live = lengths > MAP_ROUNDING * context.eps * unit * point.size
         scales = jnp.where(live, 1 / jnp.where(live, lengths, 1), 0)
         # The history is newest first, which turns L into the upper triangle.
         matrix = (stf_sty[:, 1:] + jnp.triu(sts, 1)) * jnp.outer(scales, scales)
@@ -62,7 +63,7 @@ class Broyden(Textbook):
         weights = scales * _solve_or_zero(matrix, scales * stf_sty[:, 0])
 
         mixed = vectors.add(point.residual, vectors.combine(-weights, pairs.residuals))
-        theta = gain(vectors.norm(mixed, point.residual_norm), point.residual_norm)
+        theta = gain(norm_of(mixed, point.residual_norm), point.residual_norm)
         return extrapolate(pairs, weights, point, 1.0), history, theta
 
 

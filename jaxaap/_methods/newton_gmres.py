@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxaap._aap.mix import gain
-from jaxaap._aap.sweep import Point
+from jaxaap._aap import Point, gain
 from jaxaap._linalg import vectors
-from jaxaap._linalg.krylov import gmres_cycle
+from jaxaap._linalg.gmres import gmres_cycle
+from jaxaap._linalg.reductions import norm_of
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import settings
 from jaxaap._methods.textbook import Context, Textbook
@@ -47,7 +47,7 @@ class NewtonGMRES(Textbook):
         f = point.residual
         p = gmres_cycle(jacobian, f, self.m, noise=context.eps * point.size)
         # Where GMRES finds no direction, as when f' is singular, Picard's is taken.
-        is_stuck = (vectors.norm(p) == 0) & (point.residual_norm > 0)
+        is_stuck = (norm_of(p) == 0) & (point.residual_norm > 0)
         p = vectors.select(is_stuck, vectors.scale(f, -1.0), p)
-        left = vectors.norm(vectors.subtract(jacobian(p), f))
+        left = norm_of(vectors.subtract(jacobian(p), f))
         return vectors.subtract(point.x, p), memory, gain(left, point.residual_norm)

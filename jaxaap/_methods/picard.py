@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._aap.sweep import Point
+from jaxaap._aap import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import Damping, settings, traced

@@ -1,9 +1,9 @@
-"""Rejecting extrapolated points that made things worse.
+"""Rejecting an extrapolated point whose residual has grown too much.
 
-A rejected point gives way to the last plain iterate, so the worst case is plain
-iteration. Acceleration thrives on a residual that may grow, so growth is allowed
-while the solve keeps setting records. Without records the allowance runs out, and
-only plain iterations are left until the next record: that is what rules out cycles.
+The solve then goes on from the last plain iterate, so the worst case is plain
+iteration. A monotone test would reject steps that pay off later, so the residual may
+grow by a factor. That factor decays at each step without a new least residual, a
+*record*. Once it is below one only plain steps are taken, which rules out cycles.
 """
 
 from typing import NamedTuple
@@ -11,13 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._aap.sweep import Point
+from jaxaap._aap import Point
 from jaxaap._linalg import vectors
 
+# The most that a residual may grow by, here and in a sweep of `Auto`.
 GROWTH = 20.0
-# The share of the allowed growth that is left after each step without a record.
+# Each step without a record multiplies the allowed growth by this.
 _DECAY = 0.9
-# A record is at most this share of the one before.
+# A record is at most this fraction of the one before.
 _RECORD = 0.999
 
 
@@ -43,26 +44,26 @@ class Safeguard(NamedTuple):
         """Set the limit for the next point; also return whether not to extrapolate."""
         norms = lax.stop_gradient(sweep.residual_norm)
         first, last = norms[0], norms[-1]
-        growth, record = renew_allowance(self.growth, self.record, last)
-        # A sweep of one is no plain iteration to go on with: its method may damp.
-        has_run_out = (growth * jnp.maximum(first, last) < first) & (len(norms) > 1)
+        growth, record = _next_growth(self.growth, self.record, last)
+        # Methods with a sweep of one never pause, since they may need their damping.
+        pauses = (growth * jnp.maximum(first, last) < first) & (len(norms) > 1)
 
         # To reject a plain step, such as the one after a rejection, is to repeat it.
         largest = jnp.finfo(growth.dtype).max
-        limit = jnp.where(is_new & ~has_run_out, growth * last, largest)
+        limit = jnp.where(is_new & ~pauses, growth * last, largest)
         return Safeguard(
             growth,
             record,
             jnp.minimum(limit, largest),
             jnp.where(is_new, 0, self.num_stuck + 1),
-        ), has_run_out
+        ), pauses
 
 
-def renew_allowance(growth: Array, record: Array, norm: Array) -> tuple[Array, Array]:
+def _next_growth(growth: Array, record: Array, norm: Array) -> tuple[Array, Array]:
     """Return the allowed growth and the record after a step that reached `norm`."""
     is_record = norm < _RECORD * record
-    # An allowance that has run out is earned back by halving the residual.
-    earned = jnp.maximum(growth, 1) * record
-    restored = jnp.where(earned >= 2 * norm, GROWTH, vectors.ratio(earned, norm))
+    # Halving the residual restores the whole factor.
+    bound = jnp.maximum(growth, 1) * record
+    restored = jnp.where(bound >= 2 * norm, GROWTH, vectors.ratio(bound, norm))
     growth = jnp.where(is_record, restored, _DECAY * growth)
     return growth, jnp.where(is_record, norm, record)

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._aap.mix import gain
-from jaxaap._aap.sweep import Point
+from jaxaap._aap import Point, gain
 from jaxaap._linalg import vectors
+from jaxaap._linalg.reductions import norm_of
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import settings
 from jaxaap._methods.textbook import Context, Textbook
@@ -49,12 +49,12 @@ class SQUAREM(Textbook):
         first, second = vectors.take(sweep, 1), vectors.take(sweep, 2)
         r = first.residual
         v = vectors.subtract(second.residual, r)
-        v_norm = vectors.norm(v, first.residual_norm)
+        v_norm = norm_of(v, first.residual_norm)
         # A change that is mere rounding says nothing about the length.
         is_resolved = v_norm > context.eps * first.size
         ratio = first.residual_norm / jnp.where(is_resolved, v_norm, 1)
         length = jnp.clip(jnp.where(is_resolved, ratio, 1), 1, bound)
         x = vectors.add(vectors.add(first.x, r, 2 * length), v, length**2)
-        mixed_norm = vectors.norm(vectors.add(r, v, length), first.residual_norm)
+        mixed_norm = norm_of(vectors.add(r, v, length), first.residual_norm)
         bound = jnp.where(length == bound, _GROWTH * bound, bound)
         return x, bound, gain(mixed_norm, sweep.residual_norm[0])

@@ -11,19 +11,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._aap.sweep import Map, Point, measure, sweep_from
+from jaxaap._aap import Map, Point, measure, sweep_from
 from jaxaap._checks import check_scalar
-from jaxaap._jax import barriers
-from jaxaap._jax.batching import in_loop
-from jaxaap._jax.linearization import linearize
-from jaxaap._jax.scalars import where
-from jaxaap._jax.stragglers import if_any
+from jaxaap._jax.batching import if_any, in_loop
+from jaxaap._jax.linear import linearize
+from jaxaap._jax.xla import after, where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import largest_entry
-from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Damping, Method
+from jaxaap._linalg.vectors import Operator, Vector, all_true, without_infinities
+from jaxaap._methods.base import (
+    Damping,
+    Domain,
+    LoopInfo,
+    Method,
+    Metric,
+    Step,
+    Stepper,
+    SweepResult,
+)
 from jaxaap._methods.safeguard import Safeguard
-from jaxaap._methods.stepper import Domain, Metric, Step, Stepper, Swept, Turn
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Context:
     """The relative error of the sweep: as a rule, the rounding unit of the state."""
     previous: Point
     """The end of the sweep before this one; zero at the first step."""
-    jacobian_at: Callable[[Vector], Callable[[Vector], Vector]] | None
+    jacobian_at: Callable[[Vector], Operator] | None
     """Linearises the residual at a point, unless the caller owns the loop."""
 
 
@@ -125,36 +131,42 @@ class _Stepper:
         rows = lambda leaf: vectors.zero_stack([leaf], length)[0]
         return State(step, count, jax.tree.map(rows, previous) if length else None)
 
-    def sweep(self, state: State, g: Map, x: Vector, turn: Turn) -> Swept:
+    def sweep(self, state: State, g: Map, x: Vector, loop: LoopInfo) -> SweepResult:
         gx, aux = g(x)
         best = measure(
-            x, gx, _rough_norms(x, gx, state.step.previous), None, turn.start
+            x, gx, _rough_norms(x, gx, state.step.previous), None, loop.start
         )
         first, step = self._review(state.step, best)
-        is_lost = ~jnp.isfinite(first.residual_norm)
+        is_non_finite = ~jnp.isfinite(first.residual_norm)
         if step.safeguard is not None:
-            is_lost |= step.safeguard.num_stuck > 1
+            is_non_finite |= step.safeguard.num_stuck > 1
         # The Jacobian actions that have led to x count with its evaluation.
         length = self.method._sweep_length
-        count = where(turn.number > 0, self.evals_per_step - length + 1, jnp.int32(1))
-        is_spent = count + self.evals_per_step > turn.budget
+        count = where(loop.number > 0, self.evals_per_step - length + 1, jnp.int32(1))
+        is_at_budget = count + self.evals_per_step > loop.budget
         sweep = vectors.stack([first] * length)
         if length > 1:
-            goes_on = turn.is_running & ~(is_lost | is_spent | turn.ends_at(best, aux))
+            goes_on = loop.is_running & ~(
+                is_non_finite | is_at_budget | loop.ends_at(best, aux)
+            )
             unmade = sweep, vectors.stack([aux] * (length - 1))
             made = if_any(lambda _: sweep_from(g, first, length), unmade, goes_on)
             sweep, auxes = vectors.select(in_loop(goes_on), made, unmade)
             count += where(goes_on, length - 1, jnp.int32(0))
-            best, aux = _best_of((best, aux), sweep, auxes, goes_on, turn)
-        return Swept(best, aux, count, is_spent, is_lost, (state, step, sweep))
+            best, aux = _best_of((best, aux), sweep, auxes, goes_on, loop)
+        return SweepResult(
+            best, aux, count, is_at_budget, is_non_finite, (state, step, sweep)
+        )
 
-    def mix(self, swept: Swept, g: Map, turn: Turn, _: Metric) -> tuple[Vector, State]:
+    def mix(
+        self, swept: SweepResult, g: Map, loop: LoopInfo, _: Metric
+    ) -> tuple[Vector, State]:
         state, step, sweep = swept.state
         # With the turn's number, a batch writes to one place of its rings.
-        step = step._replace(num_steps=turn.number)
+        step = step._replace(num_steps=loop.number)
         advance = lambda _: self._advance(step, sweep, g)[:2]
         if self.method._needs_jacobian:  # No action is made after the last test.
-            x, step = if_any(advance, (swept.point.x, step), turn.is_running)
+            x, step = if_any(advance, (swept.point.x, step), loop.is_running)
         else:
             x, step = advance(None)
         return x, state._replace(step=step)
@@ -199,7 +211,7 @@ class _Stepper:
             x, state = lax.cond(state.position == len(rows), last, go_on)
         if self.method._is_safeguarded:
             # Repeating x spoils the sweep as surely as a NaN, which may crash g.
-            is_finite = jnp.stack([jnp.isfinite(u).all() for u in x]).all()
+            is_finite = all_true(map(jnp.isfinite, x))
             x = vectors.select(is_finite, x, point.x)
         return x, state
 
@@ -210,9 +222,7 @@ class _Stepper:
         has_fallback = step.num_steps > step.safeguard.num_stuck
         is_rejected = has_fallback & step.safeguard.rejects(point)
         memory = self.method._forget(step.memory, is_rejected)
-        point = vectors.select(
-            is_rejected, barriers.after(memory, step.previous), point
-        )
+        point = vectors.select(is_rejected, after(memory, step.previous), point)
         return point, step._replace(memory=memory, was_rejected=is_rejected)
 
     def _advance(
@@ -230,7 +240,7 @@ class _Stepper:
         if domain.objective is not None:
             x = vectors.select(domain.raises_objective(x, last), last.gx, x)
 
-        last = barriers.after((x, memory), last)
+        last = after((x, memory), last)
         is_new = jnp.isfinite(last.residual_norm)
         if method._sweep_length == 1:
             is_new &= ~step.was_rejected
@@ -247,32 +257,31 @@ class _Stepper:
 
 def _rough_norms(x: Vector, gx: Vector, previous: Point) -> Point:
     """Return a point whose norms are near those of (x, gx): `previous`, if any."""
-    finite = lambda v: [jnp.where(jnp.isinf(u), 0, u) for u in v]
     is_first = previous.residual_norm == 0
     norms = previous.residual_norm, previous.size
 
     def look(norms: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = largest_entry(finite(vectors.change(gx, x))), largest_entry(finite(x))
-        return vectors.select(is_first, own, norms)
+        size = lambda v: largest_entry(without_infinities(v))
+        return vectors.select(is_first, (size(vectors.change(gx, x)), size(x)), norms)
 
     return Point(x, gx, *if_any(look, norms, is_first))
 
 
 def _best_of(
-    best: tuple[Point, Any], sweep: Point, auxes: Any, is_made: Array, turn: Turn
+    best: tuple[Point, Any], sweep: Point, auxes: Any, is_made: Array, loop: LoopInfo
 ) -> tuple[Point, Any]:
     """Return the evaluation of least residual, of those that end the solve if any."""
-    ends = turn.ends_at(*best)
+    ends = loop.ends_at(*best)
     for i in range(1, len(sweep.size)):
         other = vectors.take(sweep, i), vectors.take(auxes, i - 1)
         is_lower = other[0].residual_norm < best[0].residual_norm
         is_lower |= jnp.isnan(best[0].residual_norm)
-        also_ends = turn.ends_at(*other)
+        also_ends = loop.ends_at(*other)
         is_better = is_made & where(also_ends == ends, is_lower, also_ends)
         best, ends = vectors.select(is_better, (other, also_ends), (best, ends))
     return best
 
 
-def _residual_jacobian(g: Map, x: Vector) -> Callable[[Vector], Vector]:
+def _residual_jacobian(g: Map, x: Vector) -> Operator:
     linear_g = linearize(lambda x: g(x)[0], x)
     return lambda v: vectors.subtract(linear_g(v), v)

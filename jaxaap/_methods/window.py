@@ -7,19 +7,18 @@ change from one mix to the next.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._jax.barriers import stored
-from jaxaap._jax.batching import batch_max
+from jaxaap._jax.batching import batch_max, overwrite
 from jaxaap._jax.meshes import may_be_sharded
-from jaxaap._jax.platforms import may_skip
-from jaxaap._linalg import rings, vectors
-from jaxaap._linalg.elimination import solve_definite
+from jaxaap._jax.xla import may_skip, stored
+from jaxaap._linalg import vectors
+from jaxaap._linalg.least_squares import solve_definite
+from jaxaap._linalg.reductions import flat, inner_products, projections
 from jaxaap._linalg.vectors import Stack, Vector
 
-# The rounding in a Gram matrix of unit columns, in units of eps.
-RIDGE = 8
 # Up to so many rows over all leaves, a product each is quicker than one of matrices.
 _FEW_ROWS = 24
 
@@ -41,7 +40,7 @@ class Window(NamedTuple):
 
     def ages(self, count: Array) -> Array:
         """Return for each pair the number of newer ones, after `count` were pushed."""
-        return rings.ages(len(self.units), count)
+        return ring_ages(len(self.units), count)
 
     def forget(self, condition: Array) -> "Window":
         return self._replace(units=jnp.where(condition, 0, self.units))
@@ -69,7 +68,7 @@ class Window(NamedTuple):
     def written(
         self, count: Array, residual: Vector, image: Vector, unit: Array
     ) -> "Window":
-        push = lambda ring, row: rings.push(ring, count, vectors.stack([row]))
+        push = lambda ring, row: ring_push(ring, count, vectors.stack([row]))
         (units,) = push([self.units], [unit])
         return Window(push(self.residuals, residual), push(self.images, image), units)
 
@@ -82,10 +81,10 @@ class Window(NamedTuple):
         rows, f = stored((rows, f))
         depth = len(self.units)
         if depth * len(rows) > _FEW_ROWS or may_be_sharded(rows):
-            overlaps = vectors.inner_products(rows, vectors.stack([f]))[:, 0]
-            return vectors.inner_products(rows, rows), overlaps
+            overlaps = inner_products(rows, vectors.stack([f]))[:, 0]
+            return inner_products(rows, rows), overlaps
         targets = [*(vectors.take(rows, i) for i in range(depth)), f]
-        *gram, overlaps = vectors.projections(rows, list(map(vectors.flat, targets)))
+        *gram, overlaps = projections(rows, list(map(flat, targets)))
         return vectors.stack(gram), overlaps
 
     def resolved(self, gram: Array, noise: ArrayLike) -> Array:
@@ -104,7 +103,7 @@ def scaled_difference(new: Vector, old: Vector, unit: Array) -> Vector:
 def fit(
     gram: Array, overlaps: Array, is_used: Array, ridge: Array
 ) -> tuple[Array, Array]:
-    """Return the z of least norm(f - Y z), and the fall in the squared norm.
+    """Return the z of least norm(f - Y z), and the reduction of the squared norm.
 
     The `ridge` acts on columns of unit length, and so does not depend on their scale.
     """
@@ -115,3 +114,46 @@ def fit(
     rhs = jnp.where(is_used, overlaps, 0) * scales
     solution = solve_definite(matrix, ridge, rhs)
     return stored(solution * scales), (solution * rhs).sum()
+
+
+def ring_push(ring: Stack, count: Array, rows: Stack) -> Stack:
+    """Write `rows`, newest first, after `count` rows have been pushed.
+
+    A ring fills from the back, so its rows run newest first from wherever the newest
+    is. Its length is a multiple of the number of rows that are pushed at a time.
+    """
+    size = len(ring[0])
+    start = size - len(rows[0]) - _position(count, size)
+    return [overwrite(0, *pair, start) for pair in zip(ring, rows, strict=True)]
+
+
+def ring_ages(size: int, count: Array) -> Array:
+    """Return for each row the number of rows that are newer."""
+    ages = np.arange(size, dtype=count.dtype) - newest_slot(size, count)
+    return jnp.where(ages < 0, ages + size, ages)
+
+
+def newest_slot(size: int, count: Array) -> Array:
+    """Return the index of the newest row."""
+    return size - 1 - _position(count - 1, size)
+
+
+def by_age(values: Array, count: Array) -> Array:
+    """Take a value for each row from the ring's order to newest first."""
+    return _rotate(values, len(values) - _position(count, len(values)))
+
+
+def by_slot(values: Array, count: Array) -> Array:
+    """Take a value for each row from newest first to the ring's order."""
+    return _rotate(values, _position(count, len(values)))
+
+
+def _position(count: Array, size: int) -> Array:
+    return lax.rem(count, jnp.asarray(size, count.dtype))
+
+
+def _rotate(values: Array, start: Array) -> Array:
+    twice = jnp.concatenate([values, values])
+    return lax.dynamic_slice_in_dim(
+        twice, start, len(values), allow_negative_indices=False
+    )

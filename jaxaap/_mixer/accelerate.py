@@ -1,7 +1,7 @@
 """An optax transformation that accelerates another."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +9,43 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxaap._linalg.vectors import all_true
 from jaxaap._methods.base import Method
 from jaxaap._methods.picard import Picard
-from jaxaap._mixer.inner_state import forget_value, has_line_search, other_memory
 from jaxaap._mixer.mixer import mixer_init, mixer_update
-from jaxaap._mixer.momentum import momenta, with_momenta
+
+# This table shapes stored states, so a new row would make old checkpoints unreadable.
+_FIELDS = {
+    optax.TraceState: "trace",
+    optax.EmaState: "ema",
+    optax.ScaleByAdamState: "mu",
+    optax.ScaleByAmsgradState: "mu",
+    optax.ScaleByBeliefState: "mu",
+    optax.ScaleByLionState: "mu",
+    optax.ScaleByNovogradState: "mu",
+}
+
+_LINE_SEARCHES = (
+    optax.ScaleByBacktrackingLinesearchState,
+    optax.ScaleByZoomLinesearchState,
+)
+# These are mixed whole, are made afresh at each point, or only watch.
+_UNDERSTOOD = (
+    optax.TraceState,
+    optax.EmaState,
+    *_LINE_SEARCHES,
+    optax.MonitorState,
+    optax.SnapshotState,
+)
+_WRAPPERS = {
+    optax.ApplyIfFiniteState: "inner_state",
+    optax.ConditionallyMaskState: "inner_state",
+    optax.ConditionallyTransformState: "inner_state",
+    optax.InjectHyperparamsState: "inner_state",
+    optax.InjectStatefulHyperparamsState: "inner_state",
+    optax.MaskedState: "inner_state",
+    optax.PartitionState: "inner_states",
+}
 
 
 class AccelerateState(NamedTuple):
@@ -122,8 +154,7 @@ def _is_same_step(target: Array, image: Array, start: Array) -> Array:
 
 
 def _all(test: Callable[..., Array], *trees: optax.Params) -> Array:
-    results = jax.tree.leaves(jax.tree.map(test, *trees))
-    return jnp.array([result.all() for result in results]).all()
+    return all_true(jax.tree.leaves(jax.tree.map(test, *trees)))
 
 
 def _warn_of_other_memory(inner_state: optax.OptState) -> None:
@@ -134,3 +165,59 @@ def _warn_of_other_memory(inner_state: optax.OptState) -> None:
             "for. Accelerate optax.sgd instead, or compare with the optimizer alone.",
             stacklevel=3,
         )
+
+
+def momenta(state: optax.OptState) -> list:
+    nodes = jax.tree.leaves(state, _has_momentum)
+    return [getattr(node, _FIELDS[type(node)]) for node in filter(_has_momentum, nodes)]
+
+
+def with_momenta(state: optax.OptState, values: list) -> optax.OptState:
+    supply = iter(values)
+
+    def replace(node: Any) -> Any:
+        if not _has_momentum(node):
+            return node
+        name = _FIELDS[type(node)]
+        cast = optax.tree.cast_like(next(supply), getattr(node, name))
+        return node._replace(**{name: cast})
+
+    return jax.tree.map(replace, state, is_leaf=_has_momentum)
+
+
+def _has_momentum(node: Any) -> bool:
+    return type(node) in _FIELDS
+
+
+def other_memory(state: optax.OptState) -> Iterator[str]:
+    """Name the parts of `state` that may make each update another map."""
+    for node in jax.tree.leaves(state, lambda node: hasattr(node, "_fields")):
+        if type(node) in _WRAPPERS:
+            yield from other_memory(getattr(node, _WRAPPERS[type(node)]))
+        elif not isinstance(node, _UNDERSTOOD) and not _only_counts(node):
+            yield type(node).__name__ if hasattr(node, "_fields") else "arrays"
+
+
+def _only_counts(node: Any) -> bool:
+    is_whole = lambda dtype: dtype == jnp.bool_ or jnp.issubdtype(dtype, jnp.integer)
+    leaves = jax.tree.leaves(node)
+    return all(jnp.ndim(u) == 0 and is_whole(jnp.result_type(u)) for u in leaves)
+
+
+def has_line_search(state: optax.OptState) -> bool:
+    return any(map(_is_line_search, jax.tree.leaves(state, _is_line_search)))
+
+
+def forget_value(state: optax.OptState, condition: Array) -> optax.OptState:
+    """If `condition` holds, make `optax.value_and_grad_from_state` evaluate afresh."""
+
+    def forget(node: Any) -> Any:
+        if not _is_line_search(node):
+            return node
+        return node._replace(value=jnp.where(condition, jnp.inf, node.value))
+
+    return jax.tree.map(forget, state, is_leaf=_is_line_search)
+
+
+def _is_line_search(node: Any) -> bool:
+    return isinstance(node, _LINE_SEARCHES)

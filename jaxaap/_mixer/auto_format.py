@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._aap.sweep import Point
-from jaxaap._jax.scalars import where
-from jaxaap._linalg import rings, vectors
+from jaxaap._aap import Point
+from jaxaap._jax.xla import where
+from jaxaap._linalg import vectors
 from jaxaap._methods.auto.stepper import State
-from jaxaap._methods.window import Window
+from jaxaap._methods.window import Window, newest_slot, ring_push
 
 # A field that comes, goes or changes its type is noticed. Raise this if one changes
 # its meaning, or if the rings change their order or scaling.
@@ -60,7 +60,7 @@ def pack(state: State) -> dict[str, Any]:
         "refuge": state.start,
         "residuals": window.residuals,
         # The next pair overwrites the oldest before any mix, so its row is free.
-        "images": rings.push(
+        "images": ring_push(
             window.images, state.num_evals, vectors.stack([state.anchor])
         ),
     }
@@ -74,7 +74,7 @@ def unpack(arrays: dict[str, Any], fresh: State) -> State:
     read = lambda u: (counts if _is_count(u) else numbers).take(u)
     own, is_own = jax.tree.map(read, _small(fresh)), mark == _mark(fresh)
     small = vectors.select(is_own, own, _converted(arrays, mark, norm, fresh))
-    oldest = rings.newest(len(fresh.window.units), num_evals + 1)
+    oldest = newest_slot(len(fresh.window.units), num_evals + 1)
     anchor = [vectors.at(ring, oldest) for ring in arrays["images"]]
     return State(
         small["control"],

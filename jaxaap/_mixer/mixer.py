@@ -1,24 +1,25 @@
 """The methods, one evaluation at a time, for loops that the caller owns."""
 
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxaap._aap.sweep import measure
-from jaxaap._jax import barriers
+from jaxaap._aap import measure
 from jaxaap._jax.cache import unchecked
 from jaxaap._jax.meshes import may_be_sharded, on_mesh_of, typed_mesh, varying_like
-from jaxaap._linalg.joined_space import JoinedSpace
-from jaxaap._linalg.space import PyTree
-from jaxaap._methods.auto.method import Auto
-from jaxaap._methods.base import Method
-from jaxaap._methods.default import check_method, or_default
-from jaxaap._methods.stepper import Domain
+from jaxaap._jax.xla import stored
+from jaxaap._linalg.space import PyTree, Space, as_floating, joining
+from jaxaap._linalg.vectors import Operator
+from jaxaap._methods.auto import Auto, check_method, or_default
+from jaxaap._methods.base import Domain, Method
 from jaxaap._mixer import auto_format
-from jaxaap._mixer.mixer_error import OnError, measure_error
-from jaxaap._mixer.mixer_format import Format, Stored
-from jaxaap._mixer.mixer_inputs import Rounding, as_argument
+from jaxaap._mixer.error import OnError, measure_error
+from jaxaap._mixer.format import Format, Stored
+
+_DOUBLE = (np.dtype(np.float64), np.dtype(np.complex128))
 
 
 def mixer_init(method: Method | None, x: PyTree, error: PyTree = None) -> Stored:
@@ -94,10 +95,10 @@ class _Mixer:
         method = or_default(method)
         self.is_auto = isinstance(method, Auto)
         self.format = Format(method, has_error=error is not None)
-        self.space = JoinedSpace.around(x, "x", self.format.is_joined)
+        self.space = _joined_space(x, "x", self.format.is_joined)
         self.x, self.error = self.space.to_vector(x), None
         if error is not None:
-            errors = JoinedSpace.around(error, "error", is_stored=True)
+            errors = _joined_space(error, "error", is_stored=True)
             self.error = [u.astype(self.space.dtype) for u in errors.to_vector(error)]
             if not self.is_auto:
                 method = OnError(method, self.error)
@@ -114,12 +115,23 @@ class _Mixer:
         state = self.format.read(stored, like)
         if self.is_auto:
             return auto_format.unpack(state, self.start())
-        return state if self.format.is_joined else self.space.join_all(state)
+        return self._with_vectors(state, self.space.changes[0].inward)
 
     def _as_stored(self, state: Any) -> Any:
         if self.is_auto:
             return auto_format.pack(state)
-        return state if self.format.is_joined else self.space.split_all(state)
+        return self._with_vectors(state, self.space.changes[0].outward)
+
+    def _with_vectors(self, state: Any, change: Operator) -> Any:
+        """`format_1` has an array for each leaf, where the stepper has them joined."""
+        is_vector = lambda node: isinstance(node, list) and not self.format.is_joined
+        apply = lambda node: change(node) if is_vector(node) else node
+        return jax.tree.map(apply, state, is_leaf=is_vector)
+
+
+def _joined_space(tree: PyTree, name: str, is_stored: bool) -> Space:
+    space = Space.of(tree, name)
+    return space.through(joining(space.to_vector(tree), is_stored))
 
 
 def _init(method: Method | None, x: PyTree, error: PyTree) -> Stored:
@@ -135,12 +147,12 @@ _compiled_init = unchecked(jax.jit(_init, keep_unused=True))
 @unchecked
 @jax.jit
 def _update(
-    method: Method | None, x: PyTree, gx: PyTree, error: PyTree, stored: Stored
+    method: Method | None, x: PyTree, gx: PyTree, error: PyTree, saved: Stored
 ) -> tuple[PyTree, Stored]:
     with on_mesh_of((x, error)):
         mixer = _Mixer(method, x, error)
         image = mixer.space.to_vector(mixer.space.conform(gx, "gx"))
-        state = mixer.load(stored)
+        state = mixer.load(saved)
         is_first = state.is_first
         # An infinite entry that g leaves in place, or sets at once, is not mixed.
         aside = [
@@ -152,4 +164,48 @@ def _update(
         point = measure_error(x, gx, mixer.error) if mixer.error else measure(x, gx)
         x_next, state = mixer.stepper.update(state, point)
         x_next = jax.tree.map(jnp.where, aside, image, x_next)
-        return mixer.space.to_tree(barriers.stored(x_next)), mixer.store(state)
+        return mixer.space.to_tree(stored(x_next)), mixer.store(state)
+
+
+class Rounding:
+    """Warns, once for each loop, when JAX rounds the caller's float64."""
+
+    has_warned = False
+
+    @classmethod
+    def check(cls, *trees: PyTree, is_new_loop: bool = False) -> None:
+        cls.has_warned &= not is_new_loop
+        if cls.has_warned or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            return
+        if any(_is_double(leaf) for leaf in jax.tree.leaves(trees)):
+            cls.has_warned = True
+            warnings.warn(
+                "The mixer rounds NumPy's float64 to float32, so a tolerance below "
+                "about 1e-7 of x cannot be met. Call "
+                'jax.config.update("jax_enable_x64", True) first, or pass float32.',
+                stacklevel=3,
+            )
+
+
+def _is_double(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype in _DOUBLE
+
+
+def as_argument(tree: PyTree, name: str) -> PyTree:
+    """Like `as_floating`, but leave the transfer to `jit`, which is far quicker."""
+    if tree is None or _is_ready(tree):
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    # A Python number is weakly typed, and the array that follows it would recompile.
+    leaves = [np.asarray(u) if isinstance(u, float | complex) else u for u in leaves]
+    return (
+        jax.tree.unflatten(structure, leaves)
+        if all(map(_is_ready, leaves))
+        else as_floating(tree, name)
+    )
+
+
+def _is_ready(leaf: Any) -> bool:
+    is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
+    is_inexact = is_array and getattr(leaf.dtype, "kind", None) in ("f", "c")
+    return is_inexact and not getattr(leaf, "weak_type", False)

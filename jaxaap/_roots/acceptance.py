@@ -1,12 +1,12 @@
 """Whether a point is a root, in whatever units the equations are written.
 
 The *error* of a point is Newton's correction, over the sizes of the unknowns. Its
-*backward error* is the residual, over what those sizes would move each equation by.
+*backward error* is the residual, over the response abs(J) @ sizes of each equation.
 
-Neither shows that a singular system has no root. Least squares leaves a residual that
-no correction reaches, and x may drift along a null vector until any residual is small
-beside it. So that residual must be rounding where it is first met, and once it has
-been found not to be, no point passes whose rounding would hide it.
+Neither shows that a singular system has no root. Least squares leaves a residual
+outside the range of J, and x may drift along a null vector until any residual is small
+beside it. So that residual must be at rounding level where it is first met. If it is
+not, no later point passes whose rounding error would hide it.
 """
 
 from dataclasses import dataclass
@@ -15,29 +15,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._jax.scalars import where
+from jaxaap._jax.xla import where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.equilibrated import Answer
 from jaxaap._linalg.reductions import (
-    euclidean_norm,
     largest_entry,
+    mean_of,
     measures,
     root_mean_square,
+    sums_of,
 )
-from jaxaap._linalg.space import Space
+from jaxaap._linalg.rounding import LAST_DIGIT, MAP_ROUNDING, default_rtol
 from jaxaap._linalg.vectors import Vector, over, times
 from jaxaap._roots.system import Evaluation, System
-from jaxaap._solve.request import Task
-from jaxaap._solve.scale import scale_vector
-from jaxaap._solve.stopping import default_rtol
+from jaxaap._solve.task import Task
 
 # A root at zero is met within this many eps of the start, or of one if that is less.
 _VANISHING = 4
 # A residual has fallen if it is at most this fraction of the first.
-_FALL = 0.01
-# A residual below this many eps of its response is rounding.
-_ROUNDING = 2
-# So is an unreached one below so many eps of its terms, or this multiple of the noise.
+_REDUCTION = 0.01
+# A residual outside the range of J is rounding below so many eps of its terms, or below
+# this multiple of the measured noise.
 _INCONSISTENCY, _NOISE = 0.5, 16
 # Rounding above this fraction of a residual hides whether that has been removed.
 _HIDDEN = 1 / 16
@@ -49,8 +47,8 @@ _LARGEST_ERROR = 0.1
 _LONG = 64
 # Unknowns within this factor of each other are of a like size.
 _ALIKE = 16
-# A point has run away once x has grown, and f by this factor.
-_RUNAWAY = 1e3
+# The search has diverged once x has grown, and f by this factor.
+_DIVERGENCE = 1e3
 
 
 class Errors(NamedTuple):
@@ -67,7 +65,7 @@ class Errors(NamedTuple):
     """The backward error of the worst equation."""
     first: Array
     """That of the start, in the same units."""
-    is_doubtful: Array
+    needs_confirming: Array
     """Whether an equation may be small only beside a steep slope, as at a pole."""
     is_inconsistent: Array
     """Whether least squares leaves more than the rounding of the terms explains."""
@@ -84,7 +82,7 @@ class Errors(NamedTuple):
     """Whether x has grown until the residual is small beside it."""
     is_hidden: Array
     """Whether rounding would hide an inconsistency found earlier."""
-    has_run_away: Array
+    has_diverged: Array
 
 
 @dataclass(frozen=True)
@@ -102,7 +100,7 @@ class Acceptance:
     def of(cls, task: Task, system: System) -> "Acceptance":
         start = system.evaluate(system.example)
         norm, *largest = measures(norms=[start.x], largest=[start.x, start.f])
-        return cls(task, system, start, vectors.mean_of(norm, start.x), *largest)
+        return cls(task, system, start, mean_of(norm, start.x), *largest)
 
     @property
     def is_default(self) -> bool:
@@ -115,19 +113,16 @@ class Acceptance:
         return jnp.asarray(rtol, self.start.x[0].dtype)
 
     @property
-    def _faint(self) -> float:
+    def _near_underflow(self) -> float:
         """Below this, f may reach zero by underflow."""
         tiny = jnp.finfo(self.start_size.dtype).tiny
         return float(tiny) / default_rtol(self.system.eps)
 
     def residual_norm(self, f: Vector) -> Array:
         """Return the norm of f as the caller wrote it, without the scale of x."""
-        if self.task.request.scale is None:
-            return euclidean_norm(f)
-        sizes = scale_vector(
-            Space.of(self.task.request.x0, "x0"), self.task.request.scale
-        )
-        return euclidean_norm(times(self.system.packed.outward(f), sizes))
+        if self.task.scaling is not None:
+            f = self.task.scaling.outward(self.system.packed.outward(f))
+        return measures(norms=[f])[0]
 
     def passes_outright(self, point: Evaluation, norm: Array) -> Array:
         """Apply the test that needs no slopes: the caller's own, or that of `atol`."""
@@ -135,9 +130,9 @@ class Acceptance:
         if stop is not None:
             x, f = map(self.system.packed.outward, (point.x, point.f))
             return stop(x, f, point.aux) & jnp.isfinite(norm)
-        return (
-            jnp.array(False) if atol is None else (norm <= atol) & jnp.greater(atol, 0)
-        )
+        if atol is None:
+            return jnp.array(False)
+        return (norm <= atol) & jnp.greater(atol, 0)
 
     def least_size(self, x: Vector) -> Array:
         """No unknown counts as smaller than this, so that one may be zero."""
@@ -165,11 +160,11 @@ class Acceptance:
         fine, scaled = self.sizes(x, least, is_fine=True), times(weights, f)
         rows = list(zip(f, f0, step.responses, strict=True))
         flags = lambda marks: [mark.astype(least.dtype) for mark in marks]
-        risen = flags(abs(u) > _FALL * abs(u0) for u, u0, _ in rows)
-        # An equation that the start nearly meets has nothing to be measured by.
+        is_unreduced = flags(abs(u) > _REDUCTION * abs(u0) for u, u0, _ in rows)
+        # An equation that the start nearly meets has no reduction to measure.
         units = [
             jnp.where(
-                abs(u0) >= _FALL * self.start_peak, vectors.ratio(1.0, abs(u0)), 0
+                abs(u0) >= _REDUCTION * self.start_peak, vectors.ratio(1.0, abs(u0)), 0
             )
             for u0 in f0
         ]
@@ -183,23 +178,27 @@ class Acceptance:
                 over(step.u, [jnp.maximum(abs(u), 1) for u in x]),
                 scaled,
                 times(weights, f0),
-                times(risen, scaled),
+                times(is_unreduced, scaled),
                 times(units, f),
                 times(units, step.responses),
-                flags((u == 0) & (r < self._faint) & (u0 != 0) for u, u0, r in rows),
+                flags(
+                    (u == 0) & (r < self._near_underflow) & (u0 != 0)
+                    for u, u0, r in rows
+                ),
                 x,
                 f,
             ],
         )
         error, own, spread, usual, coarse, worst, first = largest[:7]
-        doubt, reduction, response, is_flat, size, peak = largest[7:]
+        unreduced, reduction, response, is_flat, size, peak = largest[7:]
         # GMRES may have passed over an unknown that is far smaller than the rest.
         hidden = where(error > 0, spread, 0) * error / _ALIKE
         has_grown = size > 2 * self.start_size
-        backward = vectors.mean_of(norm, x)
+        backward = mean_of(norm, x)
         allowed = jnp.maximum(0 if self.is_default else self.rtol, _INCONSISTENCY * eps)
         is_inconsistent = step.inconsistency > allowed
         hiding = jnp.maximum(size, least) * step.inconsistency * (_HIDDEN / eps)
+        floor = where(has_grown, 0, jnp.full_like(unreduced, LAST_DIGIT * eps))
         return Errors(
             error=error,
             fine_error=where(step.is_factored, own, jnp.maximum(own, hidden)),
@@ -208,8 +207,7 @@ class Acceptance:
             backward=backward,
             worst=worst,
             first=first,
-            is_doubtful=doubt
-            > where(has_grown, 0, jnp.full_like(doubt, _ROUNDING * eps)),
+            needs_confirming=unreduced > floor,
             is_inconsistent=is_inconsistent,
             hiding_size=where(is_inconsistent, hiding, 0),
             reduction=reduction,
@@ -218,22 +216,23 @@ class Acceptance:
             has_grown=has_grown,
             is_far_out=has_grown & (backward <= eps ** (1 / 3)),
             is_hidden=(hiding_size > 0) & (jnp.maximum(size, least) > hiding_size),
-            has_run_away=has_grown & (peak / _RUNAWAY > self.start_peak),
+            has_diverged=has_grown & (peak / _DIVERGENCE > self.start_peak),
         )
 
-    def is_settled(self, errors: Errors, step: Answer, last_error: Array) -> Array:
+    def has_converged(self, errors: Errors, step: Answer, last_error: Array) -> Array:
         """Whether the correction is within the tolerance, or can be no smaller."""
         error, tolerance, eps = errors.error, self.rtol, self.system.eps
         if self.is_default:  # A warm start moves, unless it is right to rounding.
             tolerance = where(last_error < jnp.inf, tolerance, eps / 2)
-        is_rough = (error <= _LARGEST_ERROR) & (errors.backward <= _ROUNDING * eps)
-        is_rounding = (error >= _STEADY * last_error) & (
-            is_rough | (error <= eps ** (1 / 3))
+        is_backward_stable = (error <= _LARGEST_ERROR) & (
+            errors.backward <= LAST_DIGIT * eps
         )
+        is_rounding = is_backward_stable | (error <= eps ** (1 / 3))
+        is_rounding &= error >= _STEADY * last_error
         is_small = ((error <= tolerance) | is_rounding) & (errors.backward <= self.rtol)
         if self.is_default and self.task.is_conserved:
             # Bounds may shut out the totals, and leave a residual that no step removes.
-            rounding = 4 * eps * min(vectors.count(step.u), 1e6) ** 0.5
+            rounding = MAP_ROUNDING * eps * min(vectors.count(step.u), 1e6) ** 0.5
             is_small &= ~step.is_factored | (errors.backward <= rounding)
         return is_small & self._is_trusted(errors, step) & self._has_tolerance
 
@@ -253,15 +252,15 @@ class Acceptance:
         """Whether a step reaches f = 0 by underflow, or by cancellation far out."""
         grows = errors.has_grown | (errors.error > 1)
         cancels = grows & (errors.rounding * (1 + errors.error) > _HIDDEN)
-        underflows = (last_norm > 0) & (last_norm < self._faint)
+        underflows = (last_norm > 0) & (last_norm < self._near_underflow)
         return (norm == 0) & (cancels | underflows) & self._has_tolerance
 
     def passes_alone(self, point: Evaluation, step: Array, is_first: bool) -> Array:
-        """Whether one unknown, with this correction, is a root beyond any doubt."""
+        """Whether one unknown, with this correction, is a root with no other test."""
         x, f, f0 = (abs(u[0]).reshape(()) for u in (point.x, point.f, self.start.f))
         eps, size = self.system.eps, abs(step)
-        is_rounding = (size <= _ROUNDING * eps * x) & (x <= 2 * self.start_size)
-        is_small = (size <= self.rtol * x) & ((f <= _FALL * f0) | is_rounding)
+        is_rounding = (size <= LAST_DIGIT * eps * x) & (x <= 2 * self.start_size)
+        is_small = (size <= self.rtol * x) & ((f <= _REDUCTION * f0) | is_rounding)
         is_small &= x < jnp.inf
         if is_first and self.is_default:
             is_small &= size <= eps / 2 * x
@@ -269,22 +268,22 @@ class Acceptance:
         return passes | (is_small & self._has_tolerance)
 
     def is_refined(self, errors: Errors, step: Answer) -> Array:
-        """Whether errors that were measured by fine sizes leave nothing to gain."""
+        """Whether the errors pass when measured by the fine sizes."""
         is_small = step.is_solved & (errors.error <= self.rtol)
-        return is_small | (errors.worst <= _ROUNDING * self.system.eps)
+        return is_small | (errors.worst <= LAST_DIGIT * self.system.eps)
 
     def suffices(
         self, backward: Array, errors: Errors, step: Answer, is_first_attempt: Array
     ) -> Array:
-        """Whether a backward error will do, where no further correction can be had."""
+        """Whether a backward error passes, where no further correction can be made."""
         eps = self.system.eps
-        has_fallen = jnp.maximum(backward, eps) <= _FALL * errors.first
+        has_fallen = jnp.maximum(backward, eps) <= _REDUCTION * errors.first
         # Later attempts stray to where any residual is small beside x.
         has_fallen &= is_first_attempt | step.is_regular | ~errors.has_grown
         is_near = ((backward <= eps) | (not self.is_default)) & ~errors.has_grown
         # By default, only rounding excuses a residual that GMRES cannot remove.
         tolerance = where(
-            step.is_solved | (not self.is_default), self.rtol, _ROUNDING * eps
+            step.is_solved | (not self.is_default), self.rtol, LAST_DIGIT * eps
         )
         is_refuted = step.is_solved & (errors.error > _LARGEST_ERROR)
         is_refuted |= errors.is_inconsistent | errors.is_hidden
@@ -293,9 +292,8 @@ class Acceptance:
 
     def may_be_noise(self, errors: Errors, step: Answer) -> Array:
         """Near zero, the rounding of f's own terms may be far above that of x."""
-        is_small = (errors.coarse_error <= self.rtol) & (
-            errors.worst <= 8 * errors.error
-        )
+        is_small = errors.coarse_error <= self.rtol
+        is_small &= errors.worst <= 8 * errors.error
         return is_small & self._is_trusted(errors, step) & self._has_tolerance
 
     def confirms(
@@ -306,28 +304,28 @@ class Acceptance:
         errors: Errors,
         is_noisy: Array,
     ) -> Array:
-        """Settle the doubts about a root by one evaluation, well beyond the correction.
+        """Test the linear model by one evaluation, well beyond the correction.
 
-        If f follows its slopes that far, a root lies within. It does not at a pole, for
+        If the model holds that far, a root lies within. It fails at a pole, for
         sin(x) + 2 far out, or in the valley of 1e14 x^2 + 1. No step changes f along a
         left null vector, so the change that is seen there measures the noise of f.
         """
         error = where(is_noisy, errors.coarse_error, errors.error)
-        length = jnp.clip(vectors.ratio(_FALL, error), 2, _LONG)
+        length = jnp.clip(vectors.ratio(_REDUCTION, error), 2, _LONG)
         length = jnp.maximum(length, vectors.ratio(_LONG * self.system.eps, error))
         beyond = self.system.evaluate(vectors.add(point.x, step.u, length))
         change = times(weights, vectors.subtract(beyond.f, point.f))
         model_error = vectors.add(change, times(weights, point.f), length)
         is_linear = 4 * largest_entry(model_error) <= length * errors.error
-        null = [vectors.ratio(u, errors.worst) for u in step.unreached]
+        null = [vectors.ratio(u, errors.worst) for u in step.null_residual]
         products = times(null, change)
-        noise, leak, unreached = vectors.totals(
-            [products, list(map(jnp.abs, products)), times(null, step.unreached)]
+        noise, leak, null_residual = sums_of(
+            [products, list(map(jnp.abs, products)), times(null, step.null_residual)]
         )
         # The null vector is itself known only to rounding.
         noise = abs(noise) - _NOISE * self.system.eps * leak
-        is_confirmed = is_linear | ~(errors.is_doubtful | is_noisy)
-        is_confirmed &= (unreached <= _NOISE * noise) | ~errors.is_inconsistent
+        is_confirmed = is_linear | ~(errors.needs_confirming | is_noisy)
+        is_confirmed &= (null_residual <= _NOISE * noise) | ~errors.is_inconsistent
         # At an exact zero there is no step, and a second copy of f may round otherwise.
         return is_confirmed | (errors.worst == 0)
 

@@ -6,10 +6,10 @@ smallest unknowns are right too.
 
 | Attempt | Its steps | Helps where |
 |---|---|---|
-| `DAMPED` | Newton's, shortened until the residual falls, or whole if those crawl | |
-| `FLOW`, `COUNTERFLOW` | Pseudo-transient, along f or against it | The slope turns |
+| `DAMPED` | Newton's, shortened until the residual falls, then whole | |
+| `FLOW`, `COUNTERFLOW` | Implicit Euler on dx/dt = f or -f | The slope turns |
 | `WHOLE` | Newton's | A ridge surrounds a local minimum of the residual |
-| `SECANT` | With secants for slopes | Fine ripples or plateaus mislead |
+| `SECANT` | With secants for slopes | f has fine ripples or plateaus |
 | `RIDGED` | Levenberg and Marquardt's | The Jacobian is nearly singular |
 """
 
@@ -19,8 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxaap._jax.scalars import where
-from jaxaap._linalg.vectors import ratio
+from jaxaap._jax.xla import where
+from jaxaap._linalg import vectors
+from jaxaap._linalg.reductions import dot
+from jaxaap._linalg.vectors import Vector, ratio
+from jaxaap._roots.system import Evaluation
 
 DAMPED, FLOW, COUNTERFLOW, WHOLE, SECANT, RIDGED, REFINING = map(np.int32, range(7))
 
@@ -34,14 +37,19 @@ _PATIENCE = {
     RIDGED: 40,
     REFINING: 3,
 }
-# After so many of those, the first attempt spends the rest on whole steps.
-_CRAWL = 3
-# Growth is remembered up to this, whose square fits in float32.
+# After so many of those, the first attempt takes whole steps.
+_DAMPED_STEPS = 3
+# The recorded growth is capped at this, whose square fits in float32.
 _HIGHEST_LEVEL = 1e18
-# A step goes this share of the way to a multiple root, whose order must be steady to
-# within so much. Both keep it on its own side of two roots that lie close together.
-_MOST, _STEADY = 0.95, 0.001
+# A step goes this fraction of the way to a multiple root, whose order must be steady to
+# within so much. Both keep it from crossing two roots that lie close together.
+_ORDER_FRACTION, _STEADY = 0.95, 0.001
 _HIGHEST_ORDER = 16
+
+# Where f has no slope, a flow moves each unknown by this fraction of its size.
+_FLOW_STEP = 0.5
+# The steps without a halving of the residual, after which none may oppose the flow.
+_STAGNANT_STEPS = 2
 
 
 class Attempt(NamedTuple):
@@ -57,7 +65,7 @@ class Attempt(NamedTuple):
     order: Array
     """That of the root, as it seemed at the last point."""
     length: Array
-    """The share of Newton's step to try first."""
+    """The fraction of Newton's step to try first."""
     direction: Array
     """One in a flow against f, minus one in a flow along it, and else zero."""
 
@@ -103,14 +111,14 @@ class Attempt(NamedTuple):
         order = self._order_at(error)
         is_multiple = (abs(order - self.order) < _STEADY) & (self.reduction < 1 / np.e)
         is_multiple &= (order > 1.25) & (order < _HIGHEST_ORDER)
-        return self.length * where(is_multiple, _MOST * order, 1)
+        return self.length * where(is_multiple, _ORDER_FRACTION * order, 1)
 
     def _order_at(self, error: Array) -> Array:
         """A root of order m is m steps away, since each leaves 1 - 1/m of the error."""
         return 1 / jnp.maximum(1 - ratio(error, self.error), 1 / _HIGHEST_ORDER)
 
     @property
-    def is_idle(self) -> Array:
+    def has_stagnated(self) -> Array:
         patience = jnp.int32(0)
         for kind, steps in _PATIENCE.items():
             patience = where(self.kind == kind, steps, patience)
@@ -118,6 +126,32 @@ class Attempt(NamedTuple):
 
     @property
     def is_damped(self) -> Array:
-        """A curved valley lets only tiny steps descend. Whole ones cut across it."""
-        is_first = (self.kind == DAMPED) & (self.num_idle < _CRAWL)
+        """In a curved valley only tiny steps descend, whereas whole ones cross it."""
+        is_first = (self.kind == DAMPED) & (self.num_idle < _DAMPED_STEPS)
         return is_first | (self.kind == SECANT)
+
+
+def is_increasing(a: Evaluation, b: Evaluation) -> Array:
+    """Whether f rises with x between two points. Its roots then attract dx/dt = -f."""
+    return dot(vectors.subtract(b.x, a.x), vectors.subtract(b.f, a.f)) >= 0
+
+
+def euler_shift(point: Evaluation, direction: Array) -> Vector:
+    """Return the diagonal that makes Newton's step one of implicit Euler.
+
+    Far from a root the step then follows the sign of f. Near one it vanishes with f.
+    """
+    pairs = zip(point.x, point.f, strict=True)
+    return [
+        direction * abs(f) / (_FLOW_STEP * jnp.maximum(abs(x), 1)) for x, f in pairs
+    ]
+
+
+def along_flow(step: Vector, f: Vector, weights: Vector, attempt: Attempt) -> Vector:
+    """Reverse a step that opposes the flow, which would return to a minimum of norm(f).
+
+    Steps that converge are left alone, since they may lead to a saddle of the flow.
+    """
+    along = attempt.direction * dot(vectors.times(weights, f), step)
+    is_reversed = (along > 0) & (attempt.num_idle >= _STAGNANT_STEPS)
+    return vectors.scale(step, where(is_reversed, -1, jnp.ones_like(along)))

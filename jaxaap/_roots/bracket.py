@@ -13,24 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxaap._jax.batching import batch_max
-from jaxaap._jax.meshes import varying_like
-from jaxaap._jax.platforms import by_bits
-from jaxaap._jax.scalars import where
-from jaxaap._jax.stragglers import where_due
+from jaxaap._jax.batching import where_due, while_any
+from jaxaap._jax.xla import by_bits, where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation
-from jaxaap._solve.history import History, empty_history, recorded
-from jaxaap._solve.progress import show_figures
-from jaxaap._solve.status import RUNNING, Found, Solution, Status, status_of
+from jaxaap._solve.messages import show_figures
+from jaxaap._solve.result import (
+    RUNNING,
+    Found,
+    History,
+    Solution,
+    Status,
+    empty_history,
+    recorded,
+    status_of,
+)
 
-_QUICK = 14
-# A wider bracket could hide a pole.
+# After so many evaluations, every other step bisects the floats in the bracket.
+_PATIENCE = 14
+# The largest relative width of a final bracket. A wider one could hide a pole.
 _LOOSEST = 1e-3
-# Towards a root, a step leaves at most this share of f on its side.
-_FALL = 0.9
+# Towards a root, a step leaves at most this fraction of f at the end that it moves.
+_REDUCTION = 0.9
 # Rounding in f may be this many times the least value that was seen.
 _SCATTER = 1e3
 
@@ -52,9 +58,8 @@ def as_bracket(bracket: Any, x0: PyTree) -> tuple[Array, Array]:
     (low,), (high,) = as_floating(ends, "bracket")
     if jnp.iscomplexobj(low) or jnp.iscomplexobj(high):
         raise TypeError(f"The ends of a bracket must be real, not {bracket!r}.")
-    return low.astype(leaves[0].dtype).reshape(()), high.astype(
-        leaves[0].dtype
-    ).reshape(())
+    dtype = leaves[0].dtype
+    return low.astype(dtype).reshape(()), high.astype(dtype).reshape(())
 
 
 class _End(NamedTuple):
@@ -98,19 +103,16 @@ class Bracket:
         )
         length = self.acceptance.task.request.history
         start = start._replace(history=empty_history(length, size.dtype))
-        fit = lambda state: varying_like(self._shown(state), (first, self.high))
-        end = lax.while_loop(
-            lambda state: batch_max(state.status == RUNNING),
-            lambda u: fit(vectors.select(u.status == RUNNING, self._turn(u), u)),
-            fit(start),
-        )
+        goes_on = lambda state: state.status == RUNNING
+        step = lambda _, u: self._shown(vectors.select(goes_on(u), self._step(u), u))
+        end = while_any(goes_on, step, self._shown(start), self.high)
         best = self._best(end)
         x = self.acceptance.system.packed.outward(self._vector(best.x))
         steps = jnp.maximum(end.num_evals - 2, 0)
         solution = Solution(x, end.status, abs(best.f), end.num_evals, steps, best.aux)
         return Found(solution, solution.success, jnp.array(True), end.history)
 
-    def _turn(self, state: _State) -> _State:
+    def _step(self, state: _State) -> _State:
         new, other, _, least, peak, _, count, history = state
         x, system = self._vector(self._next(state)), self.acceptance.system
         # Outside a branch, JAX 0.10 computes f anew for each reader, and with another
@@ -132,12 +134,12 @@ class Bracket:
         is_narrow = (abs(point.x - other.x) <= self._tolerance(state)) & (count > 1)
         is_root = (is_narrow | is_closed) & self._tends_to_zero(state)
         is_root &= (self.acceptance.rtol > 0) & (self.acceptance.task.stop is None)
-        is_open = (count == 1) & ~has_crossed
+        has_one_sign = (count == 1) & ~has_crossed
         status = status_of(
             (state.num_evals >= self.max_evals, Status.MAX_EVALS),
             (is_closed, Status.STALLED),
             (is_root, Status.CONVERGED),
-            (is_open, Status.STALLED),
+            (has_one_sign, Status.STALLED),
             (jnp.isnan(point.f), Status.NON_FINITE),
             (self._passes(point), Status.CONVERGED),
         )
@@ -155,15 +157,14 @@ class Bracket:
         near = _quotient(fa, fb - fa) * _quotient(fc, fb - fc)
         far = _quotient(fa, fc - fa) * _quotient(fb, fc - fb)
         x = a + near * (b - a) + far * (c - a)
-        low, high, margin = (
-            jnp.minimum(a, b),
-            jnp.maximum(a, b),
-            self._tolerance(state) / 2,
-        )
+        low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+        margin = self._tolerance(state) / 2
         x = where(is_known & is_safe, jnp.clip(x, low + margin, high - margin), low)
 
         count = state.num_evals
-        x = where((count > _QUICK) & (count & 1 == 1), by_bits(_middle_float, a, b), x)
+        x = where(
+            (count > _PATIENCE) & (count & 1 == 1), by_bits(_middle_float, a, b), x
+        )
         x = self._rounded(where(count == 2, self.hint, x))
         x = where((low < x) & (x < high), x, a / 2 + b / 2)
         return where(count == 1, self.high, x)
@@ -171,11 +172,10 @@ class Bracket:
     def _tends_to_zero(self, state: _State) -> Array:
         """At a pole f grows as the bracket closes, and at a jump it stays."""
         level = jnp.maximum(abs(state.new.f), abs(state.other.f))
-        has_fallen = (abs(state.new.f) <= _FALL * abs(state.old.f)) | (
-            state.num_evals == 2
-        )
-        is_faint = level <= self.acceptance.system.eps ** (1 / 3) * state.peak
-        is_rounding = is_faint & (level <= _SCATTER * state.least)
+        has_fallen = abs(state.new.f) <= _REDUCTION * abs(state.old.f)
+        has_fallen |= state.num_evals == 2
+        is_small = level <= self.acceptance.system.eps ** (1 / 3) * state.peak
+        is_rounding = is_small & (level <= _SCATTER * state.least)
         return (has_fallen | is_rounding) & jnp.isfinite(level)
 
     def _tolerance(self, state: _State) -> Array:
@@ -219,6 +219,5 @@ def _middle_float(a: Array, b: Array) -> Array:
     word = np.dtype(f"int{8 * a.dtype.itemsize}")
     rank = lambda u: jnp.sign(u).astype(word) * lax.bitcast_convert_type(abs(u), word)
     middle = (rank(a) >> 1) + (rank(b) >> 1)
-    return jnp.sign(middle).astype(a.dtype) * lax.bitcast_convert_type(
-        abs(middle), a.dtype
-    )
+    magnitude = lax.bitcast_convert_type(abs(middle), a.dtype)
+    return jnp.sign(middle).astype(a.dtype) * magnitude

@@ -12,17 +12,26 @@ from jax.typing import ArrayLike
 from jaxaap._adjoint.adjoints import Adjoint, check_linear_solve, conserves
 from jaxaap._adjoint.solvers import solves_for_roots
 from jaxaap._jax.cache import compiled
+from jaxaap._jax.meshes import varying_like
+from jaxaap._jax.xla import opaque
 from jaxaap._linalg import vectors
 from jaxaap._linalg.space import PyTree, as_floating
 from jaxaap._linalg.sparse_lu import SparseLU
-from jaxaap._methods.auto.method import Auto
+from jaxaap._methods.auto import Auto
 from jaxaap._methods.base import Method
-from jaxaap._roots.bracket import as_bracket
+from jaxaap._roots.acceptance import Acceptance
+from jaxaap._roots.bracket import Bracket, as_bracket
+from jaxaap._roots.corrections import Corrector
+from jaxaap._roots.newton import Newton
+from jaxaap._roots.relaxation import run_method
 from jaxaap._roots.residual import deliver_by_residual, deliver_root
-from jaxaap._roots.search import search, search_between
-from jaxaap._solve.request import Request, Task, make_request
-from jaxaap._solve.status import Solution, explain_bracket, explain_root, report_failure
-from jaxaap._solve.stopping import budget_for
+from jaxaap._roots.scalar import open_with_steps
+from jaxaap._roots.system import System
+from jaxaap._solve.messages import explain_bracket, explain_root, report_failure
+from jaxaap._solve.request import Request, make_request
+from jaxaap._solve.result import Found, Solution
+from jaxaap._solve.stopping import as_count, budget_for
+from jaxaap._solve.task import Task
 
 
 def find_root(
@@ -165,10 +174,39 @@ def _find_root(
     has_one_eval: bool,
 ) -> Solution:
     task = Task.of(request)
-    search_in = partial(search, opens_with_method=opens, has_one_eval=has_one_eval)
+    search_in = partial(_search, opens_with_method=opens, has_one_eval=has_one_eval)
     if bracket is not None:
-        search_in = partial(search_between, bracket=bracket)
+        search_in = partial(_search_between, bracket=bracket)
     found = task.found_by(search_in)
     if request.residual is not None:
         return deliver_by_residual(task, found, is_root=True)
     return deliver_root(task, found)
+
+
+def _search(task: Task, opens_with_method: bool, has_one_eval: bool) -> Found:
+    """Solve task.g(x) = 0. The solution's value is a vector."""
+    system = System.of(task.g, opaque(task.start), task.domain)
+    acceptance = Acceptance.of(task, system)
+    max_evals = as_count(task.criteria.max_evals)
+    newton = Newton(acceptance, Corrector(acceptance, opens_with_method), max_evals)
+    if has_one_eval:  # No step could follow, so none is compiled.
+        return newton.test_start()
+    if opens_with_method:
+        return newton.run(*run_method(acceptance, max_evals))
+    is_watched = task.request.progress or task.request.history
+    is_plain = not (task.linear_solve or task.is_conserved or is_watched)
+    if is_plain and vectors.count(task.start) == 1 and system.is_differentiable:
+        return open_with_steps(acceptance, newton.run, max_evals)
+    return newton.run(acceptance.start, jnp.int32(1), jnp.int32(0))
+
+
+def _search_between(task: Task, bracket: tuple[Array, Array]) -> Found:
+    if vectors.count(task.start) > 1:
+        raise ValueError("A bracket is for one unknown, but f couples a batch of them.")
+    (hint,), largest = task.start, float(jnp.finfo(bracket[0].dtype).max) / 4
+    low, high = (jnp.clip(end.astype(hint.dtype), -largest, largest) for end in bracket)
+    first = varying_like([low.reshape(hint.shape)], (hint, bracket))
+    system = System.of(task.g, first, task.domain)
+    acceptance = Acceptance.of(task, system)
+    max_evals = as_count(task.criteria.max_evals)
+    return Bracket(acceptance, high, hint.reshape(()), max_evals).run()

@@ -8,25 +8,24 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._jax.closures import detached
-from jaxaap._jax.stragglers import where_due
+from jaxaap._jax.batching import where_due
+from jaxaap._jax.jaxprs import detached
 from jaxaap._linalg import vectors
 from jaxaap._linalg.probing import Probed, num_probes
-from jaxaap._linalg.reductions import largest_entry, root_mean_square
+from jaxaap._linalg.reductions import dot, largest_entry, root_mean_square
 from jaxaap._linalg.space import Space
 from jaxaap._linalg.vectors import Vector, times
-from jaxaap._methods.auto.method import Auto
-from jaxaap._methods.default import without_preference
-from jaxaap._methods.stepper import Domain
+from jaxaap._methods.auto import Auto, without_preference
+from jaxaap._methods.base import Domain
 from jaxaap._roots.acceptance import Acceptance
 from jaxaap._roots.system import Evaluation, System
-from jaxaap._solve.request import Task
 from jaxaap._solve.run import run_to_tolerance
 from jaxaap._solve.stopping import Criteria
+from jaxaap._solve.task import Task
 
 # Equations within this factor of the typical one share its weight.
 _ALIKE = 8.0
-# A run ends after so many evaluations in vain.
+# A run ends after so many evaluations without a better point.
 _PATIENCE = 100
 
 
@@ -35,9 +34,9 @@ def run_method(
 ) -> tuple[Evaluation, Array, Array]:
     """Run the task's method from the start. Also return the evaluations and steps."""
     system, start = acceptance.system, acceptance.start
-    gauging = system.cost_of(num_probes(start.x))
+    probe_cost = system.cost_of(num_probes(start.x))
     # As much again is kept for testing where the run ends.
-    budget = max_evals - 1 - gauging * (1 + (acceptance.rtol > 0))
+    budget = max_evals - 1 - probe_cost * (1 + (acceptance.rtol > 0))
     norm = acceptance.residual_norm(start.f)
     is_due = (budget > 0) & jnp.isfinite(norm) & (norm > 0)
     is_due &= ~acceptance.passes_outright(start, norm)
@@ -49,7 +48,7 @@ def run_method(
         )
         relaxation = _downhill(system, start, sizes, relaxation)
         point, cost, steps = _run(acceptance, relaxation, is_due * budget)
-        return point, cost + gauging, steps
+        return point, cost + probe_cost, steps
 
     return where_due(is_due, run, (start, jnp.int32(1), jnp.int32(0)))
 
@@ -94,7 +93,7 @@ def _relaxation(
     """Return the diagonal W for which x + W f is a step of about the right size."""
     probed = Probed.of(system.slopes(at, sizes), sizes)
     # Without a slope the step leads towards zero, or up from there.
-    guess = vectors.dot(*([jnp.sign(u) for u in v] for v in (at.x, f)))
+    guess = dot(*([jnp.sign(u) for u in v] for v in (at.x, f)))
     guess = jnp.where(guess == 0, -sum(jnp.sign(u).sum() for u in f), guess)
     is_rising = jnp.where(probed.trace == 0, guess, probed.trace) > 0
     return [
@@ -109,10 +108,10 @@ def _downhill(
     if system.domain.objective is None:
         return relaxation
     step = times(relaxation, at.f)
-    share = vectors.ratio(
+    fraction = vectors.ratio(
         system.eps ** (1 / 3), largest_entry(vectors.over(step, sizes))
     )
-    ahead, behind = (vectors.add(at.x, step, s) for s in (share, -share))
+    ahead, behind = (vectors.add(at.x, step, s) for s in (fraction, -fraction))
     return vectors.scale(
         relaxation, jnp.where(system.is_worse(ahead, behind, 0), -1, 1)
     )

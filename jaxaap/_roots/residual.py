@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxaap._adjoint.solvers import solves_for_roots
-from jaxaap._jax.closures import detached
-from jaxaap._jax.linearization import linearize
+from jaxaap._jax.jaxprs import detached
+from jaxaap._jax.linear import linearize
 from jaxaap._jax.rules import is_smooth
 from jaxaap._linalg import vectors
 from jaxaap._linalg.probing import Probed, row_scaling
-from jaxaap._linalg.reductions import largest_entry, root_mean_square
+from jaxaap._linalg.reductions import largest_entry, norm_of, root_mean_square
 from jaxaap._linalg.vectors import Vector
 from jaxaap._roots.relaxation import as_fixed_point
-from jaxaap._solve.request import Task
-from jaxaap._solve.status import Found, Solution
+from jaxaap._solve.result import Found, Solution
+from jaxaap._solve.task import Task
 
 
 def deliver_root(task: Task, found: Found) -> Solution:
@@ -34,7 +34,7 @@ def deliver_by_residual(task: Task, found: Found, is_root: bool) -> Solution:
     rtol = request.criteria.rtol
     tolerance = jnp.asarray(0 if rtol is None else rtol, x[0].dtype)
     if not is_root:  # An `atol` or a `stop` may have ended it.
-        reached = vectors.ratio(solution.residual_norm, vectors.norm(x))
+        reached = vectors.ratio(solution.residual_norm, norm_of(x))
         tolerance = jnp.maximum(tolerance, jnp.where(reached < 1, reached, 0))
     limit = jnp.maximum(task.domain.space.eps ** (1 / 3), jnp.sqrt(tolerance))
     is_solved = found.is_solved & detached(lambda: _backward_error(task, x) <= limit)

@@ -1,7 +1,6 @@
 """The equations f(x) = 0 on vectors, and their slopes with or without derivatives."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,25 +10,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import primitives
 
-from jaxaap._aap.sweep import Map
-from jaxaap._jax.closures import equations, is_jit_disabled
-from jaxaap._jax.extrema import with_sound_extrema
+from jaxaap._aap import Map
+from jaxaap._jax.jaxprs import equations, is_jit_disabled
+from jaxaap._jax.rewrites import with_sound_extrema
 from jaxaap._linalg import vectors
-from jaxaap._linalg.coordinates import Coordinates
-from jaxaap._linalg.joined_space import JoinedSpace
 from jaxaap._linalg.reductions import largest_entry
-from jaxaap._linalg.space import PyTree
-from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.stepper import Domain
+from jaxaap._linalg.rounding import MAP_ROUNDING
+from jaxaap._linalg.space import Coordinates, PyTree, joining
+from jaxaap._linalg.vectors import Operator, Vector
+from jaxaap._methods.base import Domain
 
 
 class Evaluation(NamedTuple):
     x: Vector
     f: Vector
     aux: Any
-
-
-Slopes = Callable[[Vector], Vector]
 
 
 @dataclass(frozen=True)
@@ -44,8 +39,7 @@ class System:
 
     @classmethod
     def of(cls, f: Map, x: Vector, domain: Domain) -> "System":
-        joined = JoinedSpace.around(x, "x0")
-        packed = Coordinates(joined.to_vector, joined.to_tree)
+        packed = joining(x)
         return cls(packed.of_map(f), packed.inward(x), domain, packed)
 
     @property
@@ -62,7 +56,7 @@ class System:
         tiny = jnp.finfo(x[0].dtype).tiny
         return Evaluation(x, [jnp.where(abs(u) < tiny, 0, u) for u in f], aux)
 
-    def is_worse(self, x: Vector, other: Vector, slack: float = 4) -> Array:
+    def is_worse(self, x: Vector, other: Vector, slack: float = MAP_ROUNDING) -> Array:
         """Whether the objective is higher at x, by more than `slack` roundings."""
         objective = self.domain.objective
         if objective is None:
@@ -70,7 +64,7 @@ class System:
         new, old = (objective(self.to_tree(self._feasible(u))) for u in (x, other))
         return ~(new - old <= slack * self.eps * jnp.abs(old))
 
-    def slopes(self, at: Evaluation, sizes: Vector) -> Slopes:
+    def slopes(self, at: Evaluation, sizes: Vector) -> Operator:
         """Return the Jacobian's action, exact if f has a forward derivative."""
         if not self.is_differentiable:
             return self.differences(at, sizes, math.sqrt(self.eps))
@@ -78,18 +72,20 @@ class System:
         f = f if is_jit_disabled() else with_sound_extrema(f, at.x)
         return jax.linearize(f, at.x)[1]
 
-    def differences(self, at: Evaluation, sizes: Vector, share: float) -> Slopes:
-        """Return the slopes over steps of up to `share` of each unknown's size."""
+    def differences(self, at: Evaluation, sizes: Vector, fraction: float) -> Operator:
+        """Return the slopes over steps of up to `fraction` of each unknown's size."""
 
         def apply(v: Vector) -> Vector:
             largest = largest_entry(vectors.over(v, sizes))
-            wanted = vectors.add(at.x, v, share * vectors.reciprocal(largest))
+            wanted = vectors.add(at.x, v, fraction * vectors.reciprocal(largest))
             ahead, behind = self.evaluate(wanted), at
             if self.action_cost > 1:
                 # What a bound cuts off is stepped the other way.
                 cut = vectors.subtract(wanted, ahead.x)
                 behind = self.evaluate(vectors.subtract(at.x, cut))
-            return vectors.scale(vectors.subtract(ahead.f, behind.f), largest / share)
+            return vectors.scale(
+                vectors.subtract(ahead.f, behind.f), largest / fraction
+            )
 
         return apply
 

@@ -11,26 +11,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._aap.sweep import Point
-from jaxaap._jax.barriers import stored
-from jaxaap._jax.scalars import where
+from jaxaap._aap import Point
+from jaxaap._jax.xla import stored, where
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import largest_entry
-from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.stepper import Metric
+from jaxaap._linalg.reductions import largest_entry, mean_of, sums_of
+from jaxaap._linalg.rounding import LAST_DIGIT
+from jaxaap._linalg.vectors import Vector, without_infinities
+from jaxaap._methods.base import Metric
 
-# The error has fallen if it is at most this share of the least so far.
-_FALL = 0.7
+# The error has fallen if it is at most this fraction of the least so far.
+_REDUCTION = 0.7
 # The worst entry may be this many times the root mean square.
 _WORST = 8
 # The evaluations to wait for a fall: if the error may be rounding, and otherwise.
 _SHORT_WAIT, _LONG_WAIT = 6, 30
-# Above this error x is itself rounding, and its size decides the error at random.
+# Above this error x is itself rounding noise, so the error fluctuates at random.
 _NO_DIGITS = 0.03
 
 
 def goal(eps: float) -> float:
-    """Return the relative residual to reach. Double precision has digits to spare."""
+    """Return the relative residual to reach: eps in float32, and 80 eps in float64."""
     return max(eps, eps**0.75 / 100)
 
 
@@ -40,49 +40,60 @@ class Entries(NamedTuple):
     mark: Vector
     """The point at which the error last fell, or the wait began again."""
     drifts: Vector
-    """Which entries have since kept going the way of their residuals."""
+    """Which entries have since moved steadily in the direction of their residuals."""
     marked_at: Array
     least: Array
     """The error at the mark. It is infinite until the norm is small."""
     norm: Array
     """The residual norm there, which the mix may lower while the error rises."""
     is_weighted: Array
-    """Whether the small entries are to steer the mix."""
+    """Whether the mix is to minimise the relative residuals."""
     reduction: Array
-    """The factor by which the last error is above its goal, inverted."""
+    """The goal over the last error."""
 
     @classmethod
     def start(cls, x: Vector) -> "Entries":
         number = lambda value: jnp.asarray(value, x[0].dtype)
         drifts = [jnp.zeros_like(u, bool) for u in x]
         at_mark = jnp.int32(0), number(jnp.inf), number(0)
-        return cls(_magnitudes(x), x, drifts, *at_mark, jnp.array(False), number(0))
+        return cls(
+            list(map(abs, without_infinities(x))),
+            x,
+            drifts,
+            *at_mark,
+            jnp.array(False),
+            number(0),
+        )
 
 
-class Finding(NamedTuple):
+class EntryResult(NamedTuple):
     is_accurate: Array
     """Whether the solve ends with success at this point."""
     is_best: Array
     suffices: Array
-    """Whether the best point will do, if the solve cannot go on."""
+    """Whether the best point counts as a success if the solve cannot go on."""
     largest: Array
     metric: Metric
 
 
-def examine(
+def check_entries(
     entries: Entries,
     point: Point,
     is_small: Array,
     first_norm: Array,
     count: Array,
     eps: float,
-) -> tuple[Entries, Finding]:
+) -> tuple[Entries, EntryResult]:
     """Test a point, after `count` evaluations. Its norm may be small, or not yet."""
-    x, f, norm = _magnitudes(point.x), point.residual, point.residual_norm
+    x, f, norm = (
+        list(map(abs, without_infinities(point.x))),
+        point.residual,
+        point.residual_norm,
+    )
     peaks = [jnp.fmax(p, abs(u)) for p, u in zip(entries.peaks, f, strict=True)]
     peaks = vectors.select(norm <= first_norm, peaks, entries.peaks)
     largest, tiny = stored(largest_entry(x)), jnp.finfo(norm.dtype).tiny
-    # An entry that has all but vanished beside its own past may be a rounding error.
+    # An entry below sqrt(eps) times its own peak may be a rounding error.
     floors = [
         eps**0.5 * jnp.minimum(p, largest) + (eps**2 * largest + tiny) for p in peaks
     ]
@@ -101,7 +112,7 @@ def examine(
         for was, t, r, u, low in parts
     ]
     unit = vectors.normaliser(largest)
-    squares, extent, moving = vectors.totals(
+    squares, extent, moving = sums_of(
         [
             vectors.times(relative, relative),
             [jnp.square(unit * u) for u in sizes],
@@ -109,12 +120,12 @@ def examine(
         ]
     )
     squares = jnp.minimum(squares, jnp.finfo(norm.dtype).max)
-    mean = vectors.mean_of(jnp.sqrt(squares), x)
+    mean = mean_of(jnp.sqrt(squares), x)
     error = jnp.maximum(mean, largest_entry(relative) / _WORST)
-    level, least = jnp.maximum(norm, 2 * eps * point.size), entries.least
-    is_moving = (moving > 0) | (level < _FALL * entries.norm)
+    level, least = jnp.maximum(norm, LAST_DIGIT * eps * point.size), entries.least
+    is_moving = (moving > 0) | (level < _REDUCTION * entries.norm)
 
-    has_fallen = error < _FALL * least
+    has_fallen = error < _REDUCTION * least
     wait = jnp.maximum(_SHORT_WAIT, count >> 2)
     wait = where(least <= eps**0.5, wait, jnp.maximum(_LONG_WAIT, count >> 1))
     is_typical = (error <= 2 * least) | (least > _NO_DIGITS)
@@ -122,17 +133,14 @@ def examine(
     is_accurate = is_small & ((error <= goal(eps)) | has_stalled)
     marks = is_small & (has_fallen | (idle >= jnp.maximum(wait, _LONG_WAIT)))
     least = where(marks, error, least)
-    # An entry that still moves may have as far to go as in many steps.
+    # An entry that still drifts may have an error of many times its residual.
     is_far = least > 8 * eps**0.5 / (count + 1).astype(norm.dtype)
     is_far |= (least > 8 * goal(eps)) & (100 * norm > first_norm)
-    suffices = (least <= eps**0.5) & ~(
-        is_far & (is_moving | (entries.least == jnp.inf))
-    )
+    is_far &= is_moving | (entries.least == jnp.inf)
+    suffices = (least <= eps**0.5) & ~is_far
     is_best = is_accurate | (marks & (has_fallen | is_moving))
-    is_weighted = entries.is_weighted | (
-        is_small & (mean * jnp.sqrt(extent) > 4 * unit * norm)
-    )
-    marks, is_weighted = stored((marks, is_weighted))
+    small_ones_lag = is_small & (mean * jnp.sqrt(extent) > 4 * unit * norm)
+    marks, is_weighted = stored((marks, entries.is_weighted | small_ones_lag))
 
     entries = Entries(
         peaks,
@@ -145,12 +153,7 @@ def examine(
         where(is_small, vectors.ratio(goal(eps), error), 0),
     )
     weights = [jnp.where(is_weighted, largest / u, 1) for u in sizes]
-    root = 1 / vectors.mean_of(jnp.ones_like(norm), x)
+    root = 1 / mean_of(jnp.ones_like(norm), x)
     norms = (largest * jnp.sqrt(squares), largest * root), (norm, point.size)
     metric = Metric(weights, *vectors.select(is_weighted, *norms))
-    return entries, Finding(is_accurate, is_best, suffices, largest, metric)
-
-
-def _magnitudes(x: Vector) -> Vector:
-    """An infinite entry has no size."""
-    return [jnp.where(jnp.isinf(u), 0, abs(u)) for u in x]
+    return entries, EntryResult(is_accurate, is_best, suffices, largest, metric)

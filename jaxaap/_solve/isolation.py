@@ -15,33 +15,36 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._aap.sweep import Point
+from jaxaap._aap import Point
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import largest_entry
-from jaxaap._linalg.vectors import Vector
+from jaxaap._linalg.rounding import MAP_ROUNDING
+from jaxaap._linalg.vectors import Vector, all_true
 from jaxaap._solve.stopping import Outcome
 
 # Among more unknowns, one that vanishes is as a rule a sparse solution's.
 FEW_UNKNOWNS = 32
-# An unknown has died out if it is below this share of its start, and within so many
-# times the residual of zero.
+# An unknown has died out if it is below this fraction of its start, and within so
+# many times the residual of zero.
 _DECAY, _RESIDUALS = 0.1, 1e4
-# An entry is back if it is within these shares of its own step back and of the longest.
+# The tolerance of an entry, as fractions of its own step back and of the longest.
 _OWN, _LONGEST = 1 / 8, 1 / 128
 
 
-class Heading(NamedTuple):
+class Monotonicity(NamedTuple):
     """Whether no entry has fallen, and whether none has risen, in the first steps."""
 
     rises: Array
     falls: Array
 
-    def after(self, point: Point, number: Array, eps: float) -> "Heading":
+    def after(self, point: Point, number: Array, eps: float) -> "Monotonicity":
         """No mix comes before the ends of the first two sweeps."""
         pairs = list(zip(point.residual, point.x, strict=True))
         is_late = number > 1
-        never = lambda sign: _all([~(sign * f < -4 * eps * abs(x)) for f, x in pairs])
-        return Heading(
+        never = lambda sign: all_true(
+            [~(sign * f < -MAP_ROUNDING * eps * abs(x)) for f, x in pairs]
+        )
+        return Monotonicity(
             self.rises & (is_late | never(1)), self.falls & (is_late | never(-1))
         )
 
@@ -58,8 +61,8 @@ def trial_by_entry(answer: Vector, start: Vector, eps: float) -> Trial:
 
     An entry that has left its start by little is then tested as well as the rest.
     """
-    way, share = _way_back(answer, start, eps)
-    longest = share * largest_entry(way)
+    way, fraction = _way_back(answer, start, eps)
+    longest = fraction * largest_entry(way)
     step = [jnp.clip(u, -longest, longest) for u in way]
     return Trial(step, [_OWN * abs(u) + _LONGEST * longest for u in step])
 
@@ -69,9 +72,9 @@ def trial_in_line(answer: Vector, start: Vector, eps: float) -> Trial:
 
     Only the bend of the path tells the two answers apart, so the tolerance is tight.
     """
-    way, share = _way_back(answer, start, eps)
-    most = eps ** (1 / 3) * share * largest_entry(way)
-    return Trial(vectors.scale(way, share), [jnp.full_like(u, most) for u in way])
+    way, fraction = _way_back(answer, start, eps)
+    most = eps ** (1 / 3) * fraction * largest_entry(way)
+    return Trial(vectors.scale(way, fraction), [jnp.full_like(u, most) for u in way])
 
 
 def step_of_survivors(
@@ -83,13 +86,13 @@ def step_of_survivors(
     is_alive = [abs(u) >= jnp.minimum(level, _DECAY * abs(v)) for u, v in pairs]
     step = vectors.scale(*_way_back(answer.x, start, eps))
     step = [jnp.where(alive, u, 0) for alive, u in zip(is_alive, step, strict=True)]
-    return step, ~_all(is_alive) & (answer.size > _DECAY * largest_entry(start))
+    return step, ~all_true(is_alive) & (answer.size > _DECAY * largest_entry(start))
 
 
 def has_frozen(x: Vector, step: Vector, response: Vector, eps: float) -> Array:
     """Whether an entry has taken a step, and its residual has not responded."""
     entries = zip(x, step, response, strict=True)
-    return ~_all(
+    return ~all_true(
         [
             (abs(s) <= 64 * eps * abs(u)) | (abs(r) > eps**0.5 * abs(s) + eps * abs(u))
             for u, s, r in entries
@@ -104,27 +107,25 @@ def revived(
 
     A mix can put a weight of EM at zero, whence it grows back too slowly to be seen.
     """
-    way, share = _way_back(answer, start, eps)
-    entries = list(zip(answer, residual, vectors.scale(way, share), strict=True))
+    way, fraction = _way_back(answer, start, eps)
+    entries = list(zip(answer, residual, vectors.scale(way, fraction), strict=True))
     grows = lambda u, f: (jnp.sign(u) * f > 0) & (abs(f) < abs(u))
     stays = [~(grows(u, f) & (abs(u) < abs(s))) for u, f, s in entries]
     x = [jnp.where(ok, u, u + s) for ok, (u, _, s) in zip(stays, entries, strict=True)]
-    return x, ~_all(stays)
+    return x, ~all_true(stays)
 
 
 def _way_back(answer: Vector, start: Vector, eps: float) -> tuple[Vector, Array]:
-    """Also return a share of it that is short, however far away the start is."""
+    """Also return a fraction of it that is short, however far away the start is."""
     finite = lambda v: [jnp.where(jnp.isfinite(u), u, 0) for u in v]
     way = finite(vectors.subtract(start, answer))
     longest, size = map(largest_entry, (way, finite(answer)))
-    share = jnp.where(size > 0, jnp.minimum(vectors.ratio(size, longest), 1), 1)
-    return way, eps ** (1 / 3) * share
+    fraction = jnp.where(size > 0, jnp.minimum(vectors.ratio(size, longest), 1), 1)
+    return way, eps ** (1 / 3) * fraction
 
 
 def is_within(x: Vector, answer: Vector, tolerances: Vector, eps: float) -> Array:
     entries = zip(vectors.change(x, answer), tolerances, answer, strict=True)
-    return _all([abs(gap) <= most + 4 * eps * abs(u) for gap, most, u in entries])
-
-
-def _all(flags: list[Array]) -> Array:
-    return jnp.stack([u.all() for u in flags]).all()
+    return all_true(
+        [abs(gap) <= most + MAP_ROUNDING * eps * abs(u) for gap, most, u in entries]
+    )

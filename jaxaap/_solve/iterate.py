@@ -9,23 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._aap.sweep import Point, measure, with_zero_weights
-from jaxaap._aap.user_map import trace_g, trace_objective
+from jaxaap._aap import Point, measure, with_zero_weights
 from jaxaap._checks import check_map, check_optional_function, check_size
 from jaxaap._jax.cache import compiled
-from jaxaap._jax.closures import repeat
-from jaxaap._jax.export import exportable
-from jaxaap._jax.functions import trace_function, unrolled_map
+from jaxaap._jax.functions import trace_function, trace_settings, unrolled_map
+from jaxaap._jax.jaxprs import repeat
 from jaxaap._jax.meshes import may_be_sharded, on_mesh_of, varying_like
-from jaxaap._jax.schedules import trace_settings
+from jaxaap._jax.xla import exportable
 from jaxaap._linalg import vectors
-from jaxaap._linalg.joined_space import JoinedSpace
-from jaxaap._linalg.space import PyTree, as_floating
+from jaxaap._linalg.space import PyTree, Space, as_floating, joining
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.base import Method
-from jaxaap._methods.default import check_method, or_default
-from jaxaap._methods.stepper import Domain, Step
+from jaxaap._methods.auto import check_method, or_default
+from jaxaap._methods.base import Domain, Method, Step
 from jaxaap._solve.request import own_order
+from jaxaap._user_functions import trace_g, trace_objective
 
 
 @exportable
@@ -104,7 +101,8 @@ def _iterate(
     record: Callable[[PyTree], PyTree] | None,
     objective: Callable[[PyTree], Array] | None,
 ) -> Trace:
-    space = JoinedSpace.around(x0, "x0", may_join=not may_be_sharded((x0, g)))
+    space, may_join = Space.of(x0, "x0"), not may_be_sharded((x0, g))
+    space = space.through(joining(space.to_vector(x0), may_join=may_join))
     method = or_default(get_method())
 
     def evaluate(x: Vector) -> tuple[Vector, PyTree]:

@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxaap._aap.sweep import Map
-from jaxaap._jax.batching import in_loop
-from jaxaap._jax.loops import while_any
+from jaxaap._aap import Map
+from jaxaap._jax.batching import in_loop, while_any
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.stepper import Stepper, Turn
-from jaxaap._solve.history import recorded
-from jaxaap._solve.isolation import Heading
-from jaxaap._solve.progress import show_progress
-from jaxaap._solve.stopping import Judge, Monitor
+from jaxaap._methods.base import LoopInfo, Stepper
+from jaxaap._solve.isolation import Monotonicity
+from jaxaap._solve.messages import show_progress
+from jaxaap._solve.result import recorded
+from jaxaap._solve.stopping import Monitor, StoppingTest
 
 
 class End(NamedTuple):
@@ -23,32 +22,31 @@ class End(NamedTuple):
     x: Vector
     """The point to evaluate next. At the end, the image of the last one tested."""
     state: Any
-    heading: Heading | None
+    monotone: Monotonicity | None
 
 
 def run_sweeps(
     g: Map,
     stepper: Stepper,
-    judge: Judge,
+    test: StoppingTest,
     monitor: Monitor,
-    *,
     progress: bool,
     reads: Any,
-    watches_heading: bool = False,
+    tracks_monotone: bool = False,
 ) -> End:
-    """Alternate sweeps and mixes from the monitor's point, until the judge ends it."""
+    """Alternate sweeps and mixes from the monitor's point, until the test ends it."""
     start = monitor.best.x
 
-    def turn(number: Array, carry: End) -> End:
-        monitor, x, state, heading = carry
+    def advance(number: Array, carry: End) -> End:
+        monitor, x, state, monotone = carry
         is_running = in_loop(monitor.is_running)
-        budget = judge.max_evals - monitor.best.num_evals
-        ends_at = partial(judge.ends_at, monitor)
-        now = Turn(number, start, is_running, budget, monitor.best.aux, ends_at)
+        budget = test.max_evals - monitor.best.num_evals
+        ends_at = partial(test.ends_at, monitor)
+        now = LoopInfo(number, start, is_running, budget, monitor.best.aux, ends_at)
 
         # A member of a batch that has ended evaluates its start over and over.
         swept = stepper.sweep(state, g, vectors.select(is_running, x, start), now)
-        monitor, metric = judge.observe(monitor, swept)
+        monitor, metric = test.check(monitor, swept)
         now = now._replace(is_running=monitor.is_running)
         mixed, state = stepper.mix(swept, g, now, metric)
 
@@ -60,9 +58,11 @@ def run_sweeps(
         if progress:
             show_progress(monitor.best)
         mixed = vectors.select(monitor.is_running, mixed, swept.point.gx)
-        heading = heading and heading.after(swept.point, number, judge.eps)
-        return End(monitor, vectors.select(is_running, mixed, x), state, heading)
+        monotone = monotone and monotone.after(swept.point, number, test.eps)
+        return End(monitor, vectors.select(is_running, mixed, x), state, monotone)
 
-    heading = Heading(jnp.array(True), jnp.array(True)) if watches_heading else None
-    first = End(monitor, start, stepper.init(start), heading)
-    return while_any(lambda carry: carry.monitor.is_running, turn, first, reads)
+    monotone = (
+        Monotonicity(jnp.array(True), jnp.array(True)) if tracks_monotone else None
+    )
+    first = End(monitor, start, stepper.init(start), monotone)
+    return while_any(lambda carry: carry.monitor.is_running, advance, first, reads)

@@ -5,15 +5,17 @@ from collections.abc import Callable
 from jax.typing import ArrayLike
 
 from jaxaap._adjoint.adjoints import Adjoint
-from jaxaap._jax.barriers import opaque
 from jaxaap._jax.cache import compiled
+from jaxaap._jax.xla import opaque
 from jaxaap._linalg.space import PyTree
 from jaxaap._methods.base import Method
 from jaxaap._roots.residual import deliver_by_residual
-from jaxaap._solve.request import Request, Task, make_request, own_order
+from jaxaap._solve.messages import report_failure
+from jaxaap._solve.request import Request, make_request, own_order
+from jaxaap._solve.result import Found, Solution
 from jaxaap._solve.run import run_to_tolerance
-from jaxaap._solve.status import Found, Solution, report_failure
 from jaxaap._solve.stopping import MAX_EVALS
+from jaxaap._solve.task import Task
 
 
 def solve(

@@ -8,35 +8,30 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._aap.sweep import Point
-from jaxaap._jax.barriers import stored
-from jaxaap._jax.scalars import where
+from jaxaap._aap import Point
+from jaxaap._jax.xla import stored, where
 from jaxaap._linalg import vectors
+from jaxaap._linalg.reductions import mean_of
+from jaxaap._linalg.rounding import SUM_ROUNDING, default_rtol
 from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.stepper import Metric, Swept
-from jaxaap._solve.entries import Entries, examine, goal
-from jaxaap._solve.history import History
-from jaxaap._solve.status import RUNNING, Status, status_of
+from jaxaap._methods.base import Metric, SweepResult
+from jaxaap._solve.entries import Entries, check_entries, goal
+from jaxaap._solve.result import RUNNING, History, Status, status_of
 
 MAX_EVALS = 2000
 
 # A residual at rounding level has stalled after this many evaluations without a new
-# best, or a quarter of all so far if that is more.
+# best, or a quarter of all so far if that is more. Above `SUM_ROUNDING` it may be on a
+# plateau, and is given twice as long.
 _PATIENCE = 15
-# Above so many eps of x, it may be a plateau instead, and is given twice as long.
-_NOISE = 8
 # With products in bfloat16, a relative residual up to this may be rounding too.
 _PRODUCT_ROUNDING = 2**-6
 # x may grow by the first factor for each halving of the residual, before
-# rtol * norm(x) is distrusted. After a fall to the second, it may have grown by any.
-_GROWTH, _STEEP_FALL = 1000, 1 / 32
+# rtol * norm(x) is distrusted. A reduction by the second excuses any growth.
+_GROWTH, _STEEP_REDUCTION = 1000, 1 / 32
 
 # Says of x, its residual and its aux whether to end the solve there.
 Stop = Callable[[Vector, Vector, Any], Array]
-
-
-def default_rtol(eps: float) -> float:
-    return eps**0.75
 
 
 def budget_for(unknowns: float) -> int:
@@ -88,10 +83,10 @@ class Monitor(NamedTuple):
     """The best point so far, with the status and the count of the solve."""
     best_at: Array
     """The number of evaluations when it was found."""
-    milestone: Array
+    halved_norm: Array
     """The residual norm when it last halved."""
     trusted_size: Array
-    """The norm of x then. Growth since has not helped, and may not loosen the test."""
+    """The norm of x then. Later growth of x may not loosen the relative test."""
     first: First
     tolerance: Array
     """With `entries`, the residual norm at which their test should pass."""
@@ -103,8 +98,8 @@ class Monitor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Judge:
-    """Keeps the monitor of a solve. Once that has ended, it changes nothing."""
+class StoppingTest:
+    """The tolerances and the budget of a solve. They update its `Monitor`."""
 
     rtol: Array
     atol: Array | None
@@ -114,15 +109,15 @@ class Judge:
     stop: Callable[[Point, Any], Array] | None
     """A point that this accepts ends the solve, whatever its residual."""
     least_wait: int
-    """The evaluations that a few tests stand for."""
+    """The fewest evaluations without a new best that count as a stall."""
     vanishing: Array | float = 0.0
-    """With no tolerance, so does a point that is below this, with its residual."""
+    """With no tolerance, a point passes if it and its residual are below this."""
     has_rounded_products: bool = False
 
     @classmethod
     def of(
         cls, criteria: Criteria, dtype: Any, eps: float, stop: Any, least_wait: int
-    ) -> "Judge":
+    ) -> "StoppingTest":
         rtol = default_rtol(eps) if criteria.rtol is None else criteria.rtol
         cast = lambda value: jnp.asarray(value, dtype)
         criteria = criteria._replace(cap=cast(criteria.cap), noise=cast(criteria.noise))
@@ -134,7 +129,7 @@ class Judge:
     def tests_entries(self) -> bool:
         return self.criteria.rtol is None and self.criteria.atol is None
 
-    def start(self, x: Vector, so_far: Outcome, first: First) -> Monitor:
+    def start(self, so_far: Outcome, x: Vector, first: First) -> Monitor:
         """Return the monitor before an evaluation at x."""
         zero, infinity = (jnp.asarray(u, x[0].dtype) for u in (0, jnp.inf))
         best = so_far._replace(x=x, residual_norm=infinity, size=zero)
@@ -153,7 +148,7 @@ class Judge:
         return floor + self.criteria.noise + self.rtol * size
 
     def ends_at(self, monitor: Monitor, point: Point, aux: Any) -> Array:
-        """Guess at little cost whether `observe` would accept a point."""
+        """Guess at little cost whether `check` would accept a point."""
         size = jnp.minimum(point.size, 2 * monitor.trusted_size)
         if monitor.entries is None:
             tolerance = jnp.minimum(self.limit(monitor.first, size), self.criteria.cap)
@@ -163,24 +158,26 @@ class Judge:
         is_small = point.residual_norm <= tolerance
         return is_small if self.stop is None else is_small | self.stop(point, aux)
 
-    def observe(self, monitor: Monitor, swept: Swept) -> tuple[Monitor, Metric]:
+    def check(self, monitor: Monitor, swept: SweepResult) -> tuple[Monitor, Metric]:
         """Test the point of a sweep. Also return the norm for the next mix."""
         point, best, eps = swept.point, monitor.best, self.eps
         norm, size, criteria = point.residual_norm, point.size, self.criteria
         count, first = best.num_evals + swept.num_evals, monitor.first.or_of(point)
         level = jnp.maximum(norm, eps * size)
         # Farther out, a residual may seem smaller because more of it is rounded away.
-        doubt = where(size > 2 * best.size, eps * size, 0)
-        is_better = (norm + doubt < best.residual_norm) | (monitor.milestone == jnp.inf)
+        rounding = where(size > 2 * best.size, eps * size, 0)
+        is_better = (norm + rounding < best.residual_norm) | (
+            monitor.halved_norm == jnp.inf
+        )
 
-        # A leap onto a plateau may halve the residual once, by chance.
-        milestone, trusted_size = monitor.milestone, monitor.trusted_size
-        farthest = _GROWTH * jnp.maximum(trusted_size, milestone)
-        is_credible = (size <= farthest) | (level <= _STEEP_FALL * milestone)
-        milestone, trusted_size = vectors.select(
-            level <= milestone / 2,
-            (level, where(is_credible, size, farthest)),
-            (milestone, trusted_size),
+        # A long mix onto a plateau may halve the residual once, by chance.
+        halved_norm, trusted_size = monitor.halved_norm, monitor.trusted_size
+        farthest = _GROWTH * jnp.maximum(trusted_size, halved_norm)
+        is_bounded = (size <= farthest) | (level <= _STEEP_REDUCTION * halved_norm)
+        halved_norm, trusted_size = vectors.select(
+            level <= halved_norm / 2,
+            (level, where(is_bounded, size, farthest)),
+            (halved_norm, trusted_size),
         )
         is_trusted = size <= 2 * trusted_size
         is_trusted |= level <= self.limit(first, trusted_size)
@@ -192,13 +189,15 @@ class Judge:
         suffices, may_stall = jnp.array(False), jnp.array(True)
         tolerance = monitor.tolerance
         if entries is not None:
-            entries, finding = examine(entries, point, passes, first[0], count, eps)
+            entries, result = check_entries(
+                entries, point, passes, first[0], count, eps
+            )
             may_stall = entries.least == jnp.inf
-            is_better = where(may_stall, is_better, finding.is_best)
-            is_void = (norm <= criteria.noise) & passes
-            extent = jnp.maximum(finding.largest, vectors.mean_of(norm, point.x))
-            passes = finding.is_accurate | is_void | (extent < self.vanishing)
-            suffices, metric = finding.suffices, finding.metric
+            is_better = where(may_stall, is_better, result.is_best)
+            is_below_noise = (norm <= criteria.noise) & passes
+            extent = jnp.maximum(result.largest, mean_of(norm, point.x))
+            passes = result.is_accurate | is_below_noise | (extent < self.vanishing)
+            suffices, metric = result.suffices, result.metric
             tolerance = norm * entries.reduction
         if self.stop is not None:
             passes |= self.stop(point, swept.aux)
@@ -211,21 +210,23 @@ class Judge:
         best_at = where(is_better, count, monitor.best_at)
 
         idle, wait = count - best_at, jnp.maximum(self.least_wait, count >> 2)
-        is_noise = best.residual_norm <= _NOISE * eps * best.size
+        is_noise = best.residual_norm <= SUM_ROUNDING * eps * best.size
         floor = max(default_rtol(eps), _PRODUCT_ROUNDING * self.has_rounded_products)
         has_stalled = may_stall & (best.residual_norm <= floor * best.size)
         has_stalled &= idle >= where(is_noise, wait, 2 * wait)
         if criteria.patience is not None:
             has_stalled |= idle >= criteria.patience
         status = status_of(
-            (swept.is_spent, Status.MAX_EVALS),
+            (swept.is_at_budget, Status.MAX_EVALS),
             (has_stalled, Status.STALLED),
-            (swept.is_lost, Status.NON_FINITE),
-            (passes | (suffices & (swept.is_spent | swept.is_lost)), Status.CONVERGED),
+            (swept.is_non_finite, Status.NON_FINITE),
+            (
+                passes | (suffices & (swept.is_at_budget | swept.is_non_finite)),
+                Status.CONVERGED,
+            ),
         )
-        tally = (status, count), (best.status, best.num_evals)
-        status, count = vectors.select(monitor.is_running, *tally)
+        pairs = (status, count), (best.status, best.num_evals)
+        status, count = vectors.select(monitor.is_running, *pairs)
         best = best._replace(status=status, num_evals=count)
-        return Monitor(
-            best, best_at, milestone, trusted_size, first, tolerance, entries
-        ), metric
+        fields = best, best_at, halved_norm, trusted_size, first, tolerance, entries
+        return Monitor(*fields), metric

@@ -19,18 +19,20 @@ from jaxaap.analysis._bounds import (
     residual_bound,
     vandermonde_bound,
 )
-from jaxaap.analysis._diagnose import diagnose
-from jaxaap.analysis._distances import forcing_term, krylov_distances, multisecant_error
-from jaxaap.analysis._gmres_step import GMRESStep
-from jaxaap.analysis._multisecant import (
+from jaxaap.analysis._diagnose import Diagnosis, diagnose
+from jaxaap.analysis._gmres import (
+    GMRESStep,
     apply_inverse,
     apply_multisecant,
+    forcing_term,
+    krylov_distances,
+    krylov_matrix,
+    multisecant_error,
     multisecant_gmres,
+    newton_gmres,
     secant_conditions,
     secant_matrices,
 )
-from jaxaap.analysis._newton import krylov_matrix, newton_gmres
-from jaxaap.analysis._report import Diagnosis
 from jaxaap.analysis._spectrum import Spectrum, spectrum
 
 __all__ = [

@@ -8,16 +8,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxaap import Sweep
-from jaxaap.analysis._coordinates import Map, PyTree, check_size, linearize
+from jaxaap._checks import check_size
+from jaxaap._linalg.space import PyTree
 from jaxaap.analysis._dense import (
+    Map,
     condition,
+    linearize,
     matmul,
     norm,
     norm_of_quotient,
     ratio,
     singular_values,
 )
-from jaxaap.analysis._multisecant import multisecant_gmres, secant_matrices
+from jaxaap.analysis._gmres import multisecant_gmres, secant_matrices
 
 
 def multisecant_error_bound(sweep: Sweep, *, curvature: ArrayLike) -> Array:

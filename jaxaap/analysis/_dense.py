@@ -1,13 +1,21 @@
-"""Linear algebra on vectors and tall, thin matrices."""
+"""Pytrees as flat vectors, and linear algebra on those and on thin matrices."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxaap import Sweep
+from jaxaap._checks import check_map
+from jaxaap._jax.rewrites import with_exact_products
+from jaxaap._linalg.reductions import norm_of
+from jaxaap._linalg.space import PyTree, Space, as_floating
 from jaxaap._linalg.vectors import normaliser
-from jaxaap.analysis._coordinates import Operator
+
+Map = Callable[..., PyTree]
 
 # The steps of the QR algorithm for each eigenvalue. It converges quadratically.
 _QR_STEPS = 12
@@ -16,16 +24,54 @@ _QR_STEPS = 12
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
+def space_of(tree: PyTree) -> Space:
+    return Space.of(as_floating(tree, "x"), "x")
+
+
+def flatten(tree: PyTree, like: PyTree = None, name: str = "x") -> Array:
+    """One real vector, in float32 at least. The tree must have the shapes of `like`."""
+    space = space_of(tree if like is None else like)
+    return space.to_flat(space.conform(tree, name))
+
+
+def start_of(sweep: Sweep) -> PyTree:
+    """The point from which a sweep set out."""
+    return jax.tree.map(lambda leaf: leaf[0], sweep.iterates)
+
+
+class Linearization(NamedTuple):
+    """The residual of a map at a point, and the action of the map's Jacobian."""
+
+    residual: Array
+    map_jacobian: Callable[[Array], Array]
+
+    def residual_jacobian(self, vector: Array) -> Array:
+        return self.map_jacobian(vector) - vector
+
+    def residual_jacobian_times(self, matrix: Array) -> Array:
+        return lax.map(self.residual_jacobian, matrix.T).T
+
+
+def linearize(g: Map, x: PyTree, args: tuple[Any, ...]) -> Linearization:
+    """Evaluate `g` once, and keep what its Jacobian actions need."""
+    check_map(g, args)
+
+    def flat_map(vector: Array) -> Array:
+        return flatten(g(space_of(x).from_flat(vector), *args), x, "g(x)")
+
+    point = flatten(x)
+    image, map_jacobian = jax.linearize(with_exact_products(flat_map), point)
+    return Linearization(image - point, map_jacobian)
+
+
 def ratio(numerator: Array, denominator: Array) -> Array:
-    """A quotient in which zero over zero is zero."""
+    """A quotient in which zero over zero is zero, and all else over zero infinite."""
     both_zero = (numerator == 0) & (denominator == 0)
     return numerator / jnp.where(both_zero, 1, denominator)
 
 
 def norm(vector: Array) -> Array:
-    """The Euclidean norm, safe from overflow and underflow in the squares."""
-    largest = lax.stop_gradient(jnp.max(abs(vector)))
-    return largest * jnp.linalg.norm(ratio(vector, largest))
+    return norm_of([vector])
 
 
 def singular_values(matrix: Array) -> Array:
@@ -64,7 +110,10 @@ def norm_of_quotient(left: Array, right: Array) -> Array:
 
 
 def arnoldi(
-    operator: Operator, start: Array, steps: int, key: Array | None = None
+    operator: Callable[[Array], Array],
+    start: Array,
+    steps: int,
+    key: Array | None = None,
 ) -> tuple[Array, Array]:
     """Orthonormal rows `V` and a Hessenberg `H` with `A @ V[:-1].T = V.T @ H`.
 
@@ -106,7 +155,7 @@ def eigenvalues_by_qr(hessenberg: Array) -> Array:
     """
     size, places = len(hessenberg), jnp.arange(len(hessenberg))
 
-    def turn(count: Array, matrix: Array) -> Array:
+    def qr_step(count: Array, matrix: Array) -> Array:
         last = size - 1 - count // _QR_STEPS
         is_live = (places[:, None] <= last) & (places[None] <= last)
         (a, b), (c, d) = lax.dynamic_slice(matrix, (last - 1, last - 1), (2, 2))
@@ -122,5 +171,5 @@ def eigenvalues_by_qr(hessenberg: Array) -> Array:
 
     matrix = lax.stop_gradient(hessenberg).astype(jnp.complex64)
     if size > 1:
-        matrix = lax.fori_loop(0, (size - 1) * _QR_STEPS, turn, matrix)
+        matrix = lax.fori_loop(0, (size - 1) * _QR_STEPS, qr_step, matrix)
     return jnp.diagonal(matrix).astype(jnp.promote_types(hessenberg.dtype, "complex64"))

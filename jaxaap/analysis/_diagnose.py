@@ -1,7 +1,8 @@
-"""The measurements behind a diagnosis."""
+"""A diagnosis: its measurements, and its report in words."""
 
-from collections.abc import Sequence
-from typing import Any
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +10,205 @@ import numpy as np
 from jax import Array
 
 import jaxaap
-from jaxaap._jax.precision import with_exact_products
-from jaxaap.analysis._coordinates import Map, PyTree, check_size, flatten, linearize
+from jaxaap._checks import check_map, check_size
+from jaxaap._jax.functions import with_arrays_apart
+from jaxaap._jax.jaxprs import is_traced
+from jaxaap._jax.rewrites import with_exact_products
+from jaxaap._linalg.space import PyTree
 from jaxaap.analysis._dense import (
+    Map,
     arnoldi,
+    flatten,
+    linearize,
     matmul,
     norm,
     pseudoinverse,
     ratio,
     singular_values,
 )
-from jaxaap.analysis._multisecant import secant_matrices
-from jaxaap.analysis._report import Diagnosis
-from jaxaap.analysis._spectrum import spectrum
+from jaxaap.analysis._gmres import secant_matrices
+from jaxaap.analysis._spectrum import Spectrum, spectrum
+
+# Rules of thumb. They choose the wording of the advice, and affect no number.
+_NEAR_ROUNDING = 100  # in units of the rounding level
+_ILL_CONDITIONED = 100
+_NEARLY_SINGULAR = 1e6
+_EXPANSIVE = 1.001
+_NEUTRAL = 1e-6  # the most that a real part of 1 may be off, in float64
+_GAINS_DIFFER = 1.5  # as a factor
+_NEGLIGIBLE_GAIN = 1e-3
+_MOSTLY_ROUNDING = 0.1
+
+
+class Diagnosis(NamedTuple):
+    r"""The result of `diagnose`. Print it for a report.
+
+    The fields after `sizes` have one entry for each size.
+
+    Attributes:
+        residual_norm: $\|g(x) - x\|$.
+        rounding_level: $\varepsilon \|x\|$, the least error in a computed residual.
+        spectrum: Estimates for the Jacobian.
+        sizes: The values of $m$.
+        gain: AAP's gain $\theta_t$: the share of the residual that a mix should leave.
+        newton_gain: The gain with exact Jacobian actions.
+        reduction: The share of the residual that one AAP step really leaves.
+        secant_condition: The condition number of $S_t$.
+        rounding_share: `rounding_level` over the least singular value of $Y_t$. Near
+            or above 1, some column of the history adds nothing but rounding.
+    """
+
+    residual_norm: Array
+    rounding_level: Array
+    spectrum: Spectrum
+    sizes: Array
+    gain: Array
+    newton_gain: Array
+    reduction: Array
+    secant_condition: Array
+    rounding_share: Array
+
+    @property
+    def advice(self) -> list[str]:
+        """What the numbers suggest, the most fundamental finding first."""
+        return list(_advise(jax.device_get(self)))
+
+    def __str__(self) -> str:
+        if is_traced(self.residual_norm) or np.ndim(self.residual_norm):
+            return repr(self)
+        bullets = [
+            textwrap.fill(text, 80, initial_indent="- ", subsequent_indent="  ")
+            for text in self.advice
+        ]
+        return "\n".join([*_tabulate(jax.device_get(self)), "", *bullets])
+
+
+def _tabulate(d: Any) -> Iterator[str]:
+    definite = " (symmetric, definite)" if d.spectrum.is_definite else ""
+    yield f"residual norm       {d.residual_norm:.3g}"
+    yield f"contraction factor  {d.spectrum.contraction:.5g}"
+    yield f"spectral radius     {abs(d.spectrum.eigenvalues[0]):.5g}"
+    yield f"largest real part   {d.spectrum.eigenvalues.real.max():.5g}"
+    yield f"condition of I - g' {d.spectrum.condition:.4g}{definite}"
+    yield ""
+    yield "  m   AAP gain  Newton-GMRES gain  reduction  per evaluation   cond(S)"
+    rates = _rates(d)
+    for i, m in enumerate(d.sizes):
+        yield (
+            f"{m:>3}{d.gain[i]:>11.3g}{d.newton_gain[i]:>19.3g}{d.reduction[i]:>11.3g}"
+            f"{rates[i]:>16.4g}{d.secant_condition[i]:>10.1e}"
+        )
+
+
+def _rates(d: Any) -> np.ndarray:
+    """The reduction per evaluation of g."""
+    return d.reduction ** (1 / (d.sizes + 1))
+
+
+def _advise(d: Any) -> Iterator[str]:
+    if not np.isfinite(d.residual_norm):
+        yield "g(x) - x is not finite. Check x, and the domain of g."
+        return
+    if _repels(d.spectrum):
+        yield (
+            "x repels: dg/dx has an eigenvalue with the real part "
+            f"{d.spectrum.eigenvalues.real.max():.7g}, above 1, so plain iteration "
+            "moves away from a fixed point here, however it is damped. The default "
+            "method, Auto(), prefers a stable fixed point, and Auto(stable=True) never "
+            "falls back on another; start them off this one. If it is the one that "
+            "you want, use Auto(stable=False) or find_root."
+        )
+    if d.residual_norm <= _NEAR_ROUNDING * d.rounding_level:
+        yield (
+            "x is a fixed point up to rounding, so the gains mean little. For more "
+            "accuracy use a wider dtype; to study the rate, pass an earlier point."
+        )
+    else:
+        yield from _advise_on_map(d.spectrum)
+        yield from _advise_on_history(d)
+        yield from _advise_on_step(d)
+
+
+def _repels(spectrum: Any) -> bool:
+    # A family of fixed points has an eigenvalue of 1, which rounding may raise.
+    margin = max(_NEUTRAL, np.finfo(spectrum.eigenvalues.dtype).eps ** 0.5)
+    return spectrum.eigenvalues.real.max() > 1 + margin
+
+
+def _advise_on_map(spectrum: Any) -> Iterator[str]:
+    if not np.isfinite(spectrum.contraction):
+        yield "g has no finite derivative at x. Diagnose at a nearby point."
+        return
+    gaps = 1 - spectrum.eigenvalues
+    diverges = abs(spectrum.eigenvalues[0]) > _EXPANSIVE
+    if diverges and (gaps.real > 0).all():
+        # Half of the largest weight that keeps every eigenvalue in the unit disc.
+        weight = np.min(gaps.real / abs(gaps) ** 2)
+        yield (
+            "Picard iteration diverges here, and so do the sweeps. The default method "
+            "relaxes such a map by itself. For another method, the map "
+            f"x + {weight:.2g} * (g(x) - x) has the same fixed points and converges."
+        )
+    elif diverges:
+        yield (
+            "Picard iteration diverges here, and no damping cures that. Use the "
+            "default method, a small m, or NewtonGMRES, which takes no Picard steps."
+        )
+    elif spectrum.contraction > _EXPANSIVE and not _repels(spectrum):
+        yield (
+            "g is stable but stretches some directions, so residuals can grow before "
+            "they fall. If the unknowns differ in size, pass scale= to solve."
+        )
+    if spectrum.condition > _NEARLY_SINGULAR:
+        yield (
+            "I - g' is nearly singular. The fixed point may not be unique or may not "
+            "exist, and a small residual does not imply a small error."
+        )
+    elif spectrum.condition > _ILL_CONDITIONED:
+        yield (
+            "I - g' is ill-conditioned, which limits every short history. Keep history "
+            "across sweeps (the default method, or AAP with a window), or "
+            "precondition g."
+        )
+
+
+def _advise_on_history(d: Any) -> Iterator[str]:
+    smaller, larger = np.sort([d.gain, d.newton_gain], 0)
+    differs = larger > _GAINS_DIFFER * smaller + _NEGLIGIBLE_GAIN
+    if not differs.any():
+        return
+    first = differs.argmax()
+    finding = f"At m = {d.sizes[first]} AAP's gain is not Newton-GMRES's, because"
+    if d.rounding_share[first] > _MOSTLY_ROUNDING:
+        yield (
+            f"{finding} the Picard steps are dependent up to rounding. Use a smaller "
+            "m, a wider dtype, or NewtonGMRES."
+        )
+    else:
+        yield (
+            f"{finding} g is too nonlinear over the sweep. This fades as the residual "
+            "falls; until then a longer sweep is of little use."
+        )
+
+
+def _advise_on_step(d: Any) -> Iterator[str]:
+    if not np.isfinite(d.reduction).all():
+        yield (
+            "A step leaves the domain of g. Pass project=, or use the default method, "
+            "which backs off."
+        )
+    elif (d.reduction > 1).any():
+        yield (
+            f"At m = {d.sizes[(d.reduction > 1).argmax()]} the step raises the "
+            "residual. If that persists, use safeguard=True or the default method."
+        )
+    rates = _rates(d)
+    if (rates < 1).any():
+        best = np.nanargmin(rates)
+        yield (
+            f"Of the sizes tried, m = {d.sizes[best]} does best here: each evaluation "
+            f"multiplies the residual by {rates[best]:.4g}."
+        )
 
 
 def diagnose(
@@ -58,18 +245,11 @@ def diagnose(
     for m in sizes:
         check_size(m, "each of sizes")
 
-    # One compilation is much quicker than many small ones. Arrays go in as arguments,
-    # so that large data is not copied into the program; the rest may be untraceable.
-    leaves, structure = jax.tree.flatten(args)
-    arrays = {i: a for i, a in enumerate(leaves) if isinstance(a, Array | np.ndarray)}
-
-    @jax.jit
-    def measure(x: PyTree, arrays: dict[int, Array]) -> Diagnosis:
-        traced = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
-        args = jax.tree.unflatten(structure, traced)
-        return _measure(g, x, args, sorted(set(sizes)), num_probes)
-
-    return measure(x, arrays)
+    check_map(g, args)
+    # One compilation is much quicker than many small ones.
+    measure = lambda x, *args: _measure(g, x, args, sorted(set(sizes)), num_probes)
+    call, arrays = with_arrays_apart(measure, args)
+    return jax.jit(call)(arrays, x)
 
 
 def _measure(

@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap.analysis._coordinates import Map, PyTree, check_size, linearize
+from jaxaap._checks import check_size
+from jaxaap._linalg.space import PyTree
 from jaxaap.analysis._dense import (
+    Map,
     arnoldi,
     condition,
     eigenvalues_by_qr,
+    linearize,
     norm,
     ratio,
     spectral_norm,

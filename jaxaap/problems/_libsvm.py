@@ -1,17 +1,25 @@
-"""Data for binary classification in LIBSVM text format."""
+"""Data for binary classification in LIBSVM text format, and the paper's two sets."""
 
-import codecs
+import bz2
+import gzip
 import io
+import json
+import lzma
 import os
+import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from jaxaap._extras import import_extra
-from jaxaap.problems._compression import decompress
+from jaxaap._checks import import_extra
 
 _LARGEST_INDEX = 2**31 - 1  # scikit-learn reads an index into a C int.
+
+_SOURCE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary.html"
+_FILE_NAMES = {"w8a": "w8a", "covtype": "covtype.libsvm.binary"}
+_LIBSVMDATA_NAMES = {"w8a": "w8a", "covtype": "covtype.binary"}
 
 
 def read_libsvm(
@@ -79,15 +87,12 @@ def _scale_columns(features: Any) -> Any:
 
 def _decode(raw: bytes) -> bytes:
     """The text in UTF-8 with Unix line ends, which is all that scikit-learn reads."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        raw = raw.decode("utf-32").encode()
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16").encode()
-    if b"\0" in raw:
+    text = io.TextIOWrapper(
+        io.BytesIO(raw), json.detect_encoding(raw), "replace"
+    ).read()
+    if "\0" in text:
         raise ValueError("this is not plain text; save it as UTF-8, or unpack it.")
-    # Joined files have marks in the middle too.
-    raw = raw.replace(codecs.BOM_UTF8, b"")
-    return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text.replace("\ufeff", "").encode()  # Joined files have marks inside too.
 
 
 def _parse(text: bytes) -> tuple[Any, np.ndarray]:
@@ -121,3 +126,77 @@ def _parse(text: bytes) -> tuple[Any, np.ndarray]:
 def _describe_line(text: bytes, number: int, reason: str) -> str:
     line = text.split(b"\n", number)[number - 1].decode(errors="replace")
     return f"line {number} {reason}: {line[:60] + '...' * (len(line) > 60)!r}"
+
+
+def decompress(raw: bytes) -> bytes:
+    """Undo bzip2, gzip or xz, known by their first bytes. Other data is left as is."""
+    try:
+        if raw.startswith(b"BZh"):
+            return _all_streams(raw, bz2.BZ2Decompressor)
+        if raw.startswith(b"\xfd7zXZ"):
+            return _all_streams(raw, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ))
+        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
+        raise ValueError(f"the compressed data is damaged ({error}).") from None
+
+
+def _all_streams(raw: bytes, new_decompressor: Callable[[], Any]) -> bytes:
+    # `bz2.open` and `lzma.open`, and the libraries built on them, drop in silence a
+    # later stream that is damaged, or that follows padding.
+    parts = []
+    while raw:
+        decompressor = new_decompressor()
+        parts.append(decompressor.decompress(raw))
+        if not decompressor.eof:
+            raise EOFError(f"stream {len(parts)} is cut short")
+        raw = decompressor.unused_data.lstrip(b"\0\r\n")  # These may pad a stream.
+    return b"".join(parts)
+
+
+def load_dataset(
+    name: Literal["w8a", "covtype"], folder: str | os.PathLike[str] | None = None
+) -> tuple[Any, np.ndarray]:
+    """Load one of the paper's data sets, prepared as in the paper.
+
+    Both come from Chang and Lin's LIBSVM collection: w8a is due to Platt, and covtype
+    to Blackard, by way of the UCI repository.
+
+    Args:
+        name: `"w8a"` or `"covtype"`.
+        folder: Where the file `w8a` or `covtype.libsvm.binary` is, plain or ending in
+            `.bz2`, `.gz` or `.xz`. The default is the environment variable
+            `JAXAAP_DATA`. With neither, `libsvmdata` (in the `notebooks` extra)
+            downloads the data once into its cache.
+
+    Returns:
+        Features and labels, as from `read_libsvm` with `prepare=True`.
+
+    Raises:
+        OSError: If the folder lacks the file or the download fails. The message says
+            where to get the file.
+    """
+    if name not in _FILE_NAMES:
+        raise ValueError(f"name must be 'w8a' or 'covtype', got {name!r}.")
+    folder = folder or os.environ.get("JAXAAP_DATA")
+    if not folder:
+        return as_binary_samples(*_download(name), prepare=True)
+    for suffix in ("", ".bz2", ".gz", ".xz"):
+        path = Path(folder).expanduser() / (_FILE_NAMES[name] + suffix)
+        if path.is_file():
+            return read_libsvm(path, prepare=True)
+    raise FileNotFoundError(f"{name} is not in {folder}. {_where_to_get(name)}")
+
+
+def _download(name: str) -> tuple[Any, np.ndarray]:
+    libsvmdata = import_extra("libsvmdata", "notebooks")
+    try:
+        return libsvmdata.fetch_dataset(_LIBSVMDATA_NAMES[name])
+    except (OSError, RuntimeError) as error:
+        raise OSError(f"Could not download {name}. {_where_to_get(name)}") from error
+
+
+def _where_to_get(name: str) -> str:
+    return (
+        f"Get the file {_FILE_NAMES[name]} from {_SOURCE} and set JAXAAP_DATA to the "
+        "folder that holds it."
+    )

@@ -231,7 +231,7 @@ def test_diagnose_takes_python_scalars_and_untraceable_arguments():
         (lambda: analysis.krylov_matrix(jnp.cos, 1.0, 1.5), "m must be"),
         (lambda: analysis.spectrum(jnp.cos, 1.0, num_probes=0), "num_probes must be"),
         (lambda: analysis.spectrum(jnp.add, 1.0, 2.0), "args must be a tuple"),
-        (lambda: analysis.spectrum(jnp.sum, jnp.ones(2)), "shapes of x"),
+        (lambda: analysis.spectrum(jnp.sum, jnp.ones(2)), "has the shape"),
         (lambda: analysis.diagnose(jnp.cos, 1.0, sizes=[]), "at least one"),
         (lambda: analysis.diagnose(jnp.cos, 1.0, sizes=[0]), "each of sizes"),
     ],

@@ -2,6 +2,8 @@
 
 import pickle
 import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -50,3 +52,23 @@ def test_a_new_pickle_names_only_public_modules():
     modules = set(re.findall(rb"c(jaxaap\S*)\n", text))
     assert modules == {b"jaxaap", b"jaxaap.interop.optimistix"}
     jax.tree.map(assert_array_equal, pickle.loads(text)[:-2], objects())
+
+
+def test_a_former_path_resolves_before_jaxaap_is_imported():
+    paths = {
+        "_blocks.algorithm.Sweep": "Sweep",
+        "_drivers.status.Solution": "Solution",
+        "analysis._report.Diagnosis": "analysis.Diagnosis",
+        "analysis._gmres_step.GMRESStep": "analysis.GMRESStep",
+        "interop._jaxopt.base.OptStep": "compat.OptStep",
+        "interop._jaxopt.wrapper.AndersonWrapper": "compat.AndersonWrapper",
+        "interop._optimistix.root_finder.RootFinder": "interop.optimistix.RootFinder",
+        "problems._problem.Problem": "problems.Problem",
+        "problems._bratu._relax": "problems.bratu(1).g",
+    }
+    lines = ["import pickle"]
+    for old, new in paths.items():
+        stream = "cjaxaap.{}\n{}\n.".format(*old.rsplit(".", 1)).encode()
+        lines += [f"found = pickle.loads({stream})", "import jaxaap"]
+        lines += [f"assert found is jaxaap.{new}"]
+    subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)

@@ -10,7 +10,7 @@ from catalogue import member, only_on_cpu
 from numpy.testing import assert_allclose
 
 import jaxaap
-from jaxaap._jax.operations import count_operations
+from jaxaap._jax.costs import count_operations
 from jaxaap._methods.auto.plan import plan_for
 
 N = 16

@@ -30,6 +30,7 @@ SPELLINGS = {
     "compressed windows": gzip.compress(TEXT.encode("utf-8-sig")),
     "old mac": TEXT.replace("\n", "\r").encode(),
     "utf-16": TEXT.encode("utf-16"),
+    "utf-16 with no mark": TEXT.encode("utf-16-le"),
     "utf-32": TEXT.encode("utf-32"),
     "blank lines": ("\n" + TEXT.replace("\n", "\n \n")).encode(),
     "tabs, no last newline": TEXT.replace(" ", "\t").strip().encode(),
@@ -75,7 +76,7 @@ def test_preparation_takes_stored_zeros_and_constant_columns(tmp_path):
         (b"1 1:1\n1 1:2\n", "two label values are needed, found 1"),
         (b"1 1:1\n2 1:2\n3 1:3\n", "found 3: 1, 2, 3"),
         (b"1\n0\n", "no sample has a nonzero feature"),
-        (TEXT.encode("utf-16-le"), "not plain text"),
+        (b"PK\3\4\x14\0\0\0", "not plain text"),
         *((SPELLINGS[kind][:-9], "damaged") for kind in ("bzip2", "gzip", "xz")),
     ],
 )

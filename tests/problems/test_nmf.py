@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxaap
 from jaxaap import problems
-from jaxaap.problems._nnls import nnls
+from jaxaap.problems._nmf import nnls
 
 compiled_nnls = jax.jit(nnls)
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from jaxaap._extras import import_extra
+from jaxaap._checks import import_extra
 
 
 def test_installed_module_is_returned():

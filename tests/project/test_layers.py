@@ -8,10 +8,10 @@ import pytest
 from sources import MODULES, is_public
 
 CORE = [
-    "_extras",
     "_jax",
     "_checks",
     "_linalg",
+    "_user_functions",
     "_aap",
     "_methods",
     "_solve",
@@ -21,7 +21,11 @@ CORE = [
     "_former_paths",
 ]
 # A call gives its result a derivative, whose linear solve runs the loop below it.
-CALLS = {"jaxaap._solve.request": "_adjoint", "jaxaap._solve.solve": "_roots"}
+CALLS = {
+    "jaxaap._solve.request": "_adjoint",
+    "jaxaap._solve.task": "_adjoint",
+    "jaxaap._solve.solve": "_roots",
+}
 DEPENDENCIES = {"jax", "jaxaap", "numpy", "optax", *sys.stdlib_module_names}
 
 
@@ -67,14 +71,14 @@ def test_core_imports_no_optional_dependency():
 
 
 def test_top_layer_uses_the_public_api_and_the_lowest_layers_only():
-    shared = {("__main__", "_demo"), ("compat", "interop")}
+    lowest = ("_checks", "_jax", "_linalg", "_user_functions")
     private = [
         (name, target)
         for name in ON_TOP
         for target in own_imports(name)
         if not is_public(target)
-        and part(target) not in (part(name), "_extras", "_jax", "_linalg")
-        and (part(name), part(target)) not in shared
+        and part(target) not in (part(name), *lowest)
+        and (part(name), part(target)) != ("__main__", "_demo")
     ]
     assert ON_TOP
     assert not private

@@ -9,8 +9,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxaap
-from jaxaap._jax.convolutions import with_fast_convolutions
-from jaxaap._jax.rewriting import all_equations
+from jaxaap._jax.jaxprs import all_equations
+from jaxaap._jax.rewrites import with_fast_convolutions
 
 pytestmark = only_on_cpu
 

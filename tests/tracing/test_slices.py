@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxaap._jax.slices import overwrite
+from jaxaap._jax.batching import overwrite
 
 ARRAYS = np.arange(24.0).reshape(2, 3, 4)
 PARTS, STARTS = -1 - np.arange(6.0).reshape(2, 3, 1), np.array([1, 3])

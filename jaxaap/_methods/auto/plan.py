@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
-from jaxaap._jax.platforms import expects_cpu
+from jaxaap._jax.xla import expects_cpu
 from jaxaap._linalg.vectors import Vector, count
 
 # Nanoseconds in float32, for each entry that an operation of the map handles, and for

@@ -13,29 +13,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxaap._jax.scalars import where
+from jaxaap._jax.xla import where
+from jaxaap._linalg.rounding import SUM_ROUNDING
 from jaxaap._linalg.vectors import power_of_two, ratio, select
 from jaxaap._methods.safeguard import GROWTH
 
 # The phases follow each other in this order, until `ONLY_PLAIN`, which never ends.
 PREFERS_STABLE, PLAIN, ANY_POINT, ONLY_PLAIN = map(np.int32, range(4))
 FIRST_RADIUS = 32.0
-# In so many sweeps the residual must fall to this share, or the next phase begins.
+# In so many sweeps the residual must fall to this fraction, or the next phase begins.
 _PATIENCE, _PROGRESS = 80, 0.8
 # After so many of them, every step is tested: a cycle could hide in a stride.
 _STRIDE_PATIENCE = 16
-# x has run away once the residual is this many times its first value, and this large.
-_RUNAWAY = 1e12
-# A residual below this, in units of eps * norm(x), may be mere rounding.
-ROUNDING = 8
+# The iteration has diverged once the residual is this many times max(first, 1).
+_DIVERGENCE = 1e12
 # A plain step that has to be shorter than this has no finite image at all.
 _LEAST_STEP = 2.0**-100
-# A mix that promises this reduction is followed by a sweep of one, if the plan allows.
-_PROMISING = 0.1
+# A mix that predicts this reduction is followed by a sweep of one, if the plan allows.
+_SHORT_SWEEP_GAIN = 0.1
 
 
 class Control(NamedTuple):
-    """All that the rules remember."""
+    """The state of the rules. Its names enter the mark of stored states."""
 
     radius: Array
     relaxation: Array
@@ -64,7 +63,7 @@ class Control(NamedTuple):
 
 
 class Norms(NamedTuple):
-    """What a sweep shows, in the norm of the mix and in any one unit."""
+    """The norms of a sweep, all in the norm of the mix and in one unit."""
 
     new: Array
     """The residual at its last point."""
@@ -79,10 +78,10 @@ class Norms(NamedTuple):
     rounding: Array
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     is_kept: Array
     """Otherwise the next sweep starts where the last one that was kept ended."""
-    has_run_away: Array
+    has_diverged: Array
     """Then it starts where the first did."""
     may_mix: Array
 
@@ -90,7 +89,7 @@ class Verdict(NamedTuple):
 @jax.jit(static_argnames="is_linear")
 def review(
     c: Control, n: Norms, num_pairs: Array, norm: Array, noise: Array, is_linear: bool
-) -> tuple[Control, Verdict]:
+) -> tuple[Control, Decision]:
     """Keep or reject a sweep, whose last residual has this Euclidean `norm`.
 
     `noise` is eps * norm(x). A linear map needs neither a trust region nor phases.
@@ -99,60 +98,64 @@ def review(
     is_plain = (c.phase == PLAIN) | (c.phase == ONLY_PLAIN)
 
     # 1. The trust radius. A sweep that ends far worse than it began is rejected.
-    is_bad_mix, radius = jnp.array(False), jnp.full_like(norm, jnp.inf)
+    rejects_mix, radius = jnp.array(False), jnp.full_like(norm, jnp.inf)
     if not is_linear:
         is_bounded = is_finite & (n.new <= jnp.maximum(GROWTH * n.old, n.rounding))
-        is_bad_mix = has_mixed & ~is_bounded
+        rejects_mix = has_mixed & ~is_bounded
         overshoots = has_mixed & (n.new > 0.95 * n.old) & (n.span > n.old)
-        is_held_back = (2 * c.length > c.radius) & (jnp.minimum(n.new, n.span) < n.old)
-        radius = where(is_held_back, 2 * c.radius, c.radius)
+        is_at_radius = (2 * c.length > c.radius) & (jnp.minimum(n.new, n.span) < n.old)
+        radius = where(is_at_radius, 2 * c.radius, c.radius)
         radius = where(overshoots, c.length / 4, radius)
-        radius = jnp.maximum(where(is_bad_mix, c.length / 8, radius), 1)
+        radius = jnp.maximum(where(rejects_mix, c.length / 8, radius), 1)
 
-    # 2. The relaxation. Plain steps that swing back or overflow are shortened.
-    swings = (n.new > jnp.maximum(n.before, n.rounding)) & (n.change > 2.2 * n.before)
+    # 2. The relaxation. Growing oscillations and overflows shorten the plain steps.
+    oscillates = (n.new > jnp.maximum(n.before, n.rounding)) & (
+        n.change > 2.2 * n.before
+    )
     # Beside a far larger residual, rounding hides whether the two are opposed.
-    swings &= n.change > (1 - ROUNDING * jnp.finfo(norm.dtype).eps) * n.new
-    swings &= (num_pairs > has_mixed.astype(num_pairs.dtype)) & ~is_plain
-    is_bad_step = has_pair & ~is_bad_mix & (swings | ~is_finite)
-    is_kept = is_finite & ~is_bad_mix & ~is_bad_step
+    oscillates &= n.change > (1 - SUM_ROUNDING * jnp.finfo(norm.dtype).eps) * n.new
+    oscillates &= (num_pairs > has_mixed.astype(num_pairs.dtype)) & ~is_plain
+    rejects_step = has_pair & ~rejects_mix & (oscillates | ~is_finite)
+    is_kept = is_finite & ~rejects_mix & ~rejects_step
     cancelling = jnp.clip(power_of_two(ratio(n.before, n.change)), 2.0**-13, 0.5)
     is_short = is_kept & has_pair & (16 * n.change < n.new)
     factor = where(is_short, 4, jnp.ones_like(norm))
-    factor = where(is_bad_step, where(is_finite, cancelling, 1 / 16), factor)
+    factor = where(rejects_step, where(is_finite, cancelling, 1 / 16), factor)
 
     # 3. The phases. If mixing leads nowhere, iterate plainly; then take any point.
     level = jnp.maximum(norm, noise)
     first = where(is_kept & (c.first == 0), level, c.first)
     is_peak = is_kept & (level > 2 * c.peak)
-    is_news = is_peak | (is_kept & (level < _PROGRESS * c.record))
-    # A solved map waits for its caller, unless x has grown until rounding hides all.
-    is_solved = (norm <= ROUNDING * noise) & (4 * noise <= c.peak)
+    is_progress = is_peak | (is_kept & (level < _PROGRESS * c.record))
+    # At rounding level the phase stays, unless growth of x has raised that level.
+    is_solved = (norm <= SUM_ROUNDING * noise) & (4 * noise <= c.peak)
     may_change = (c.phase != ONLY_PLAIN) & (not is_linear)
-    is_idle = may_change & (c.num_idle > _PATIENCE)
-    has_run_away = may_change & is_kept & (level / _RUNAWAY > jnp.maximum(first, 1))
-    factor = where(has_run_away & (c.phase == ANY_POINT), 1 / 4, factor)
+    has_stagnated = may_change & (c.num_idle > _PATIENCE)
+    has_diverged = may_change & is_kept & (level / _DIVERGENCE > jnp.maximum(first, 1))
+    factor = where(has_diverged & (c.phase == ANY_POINT), 1 / 4, factor)
     phase = where(c.phase == ANY_POINT, PREFERS_STABLE, c.phase + 1)
-    phase = where(has_run_away, ANY_POINT, where(is_idle, phase, c.phase))
-    relaxation = where(is_idle, 1, jnp.minimum(factor * c.relaxation, 1))
-    num_idle = where(is_news | is_idle | is_solved | ~may_change, 0, c.num_idle + 1)
+    phase = where(has_diverged, ANY_POINT, where(has_stagnated, phase, c.phase))
+    relaxation = where(has_stagnated, 1, jnp.minimum(factor * c.relaxation, 1))
+    num_idle = where(
+        is_progress | has_stagnated | is_solved | ~may_change, 0, c.num_idle + 1
+    )
 
-    is_kept &= ~has_run_away
+    is_kept &= ~has_diverged
     contracts = has_pair & (n.new <= n.before) & (num_idle < _STRIDE_PATIENCE)
     control = c._replace(
-        radius=where(has_run_away | is_idle, FIRST_RADIUS, radius),
+        radius=where(has_diverged | has_stagnated, FIRST_RADIUS, radius),
         relaxation=relaxation,
         first=first,
         kept=where(is_kept, level, c.kept),
-        peak=where(has_run_away, 0, where(is_peak, level, c.peak)),
-        record=where(is_news, level, c.record),
+        peak=where(has_diverged, 0, where(is_peak, level, c.peak)),
+        record=where(is_progress, level, c.record),
         num_idle=num_idle,
         phase=phase,
         may_stride=is_kept & contracts & (relaxation == 1),
     )
     # The pairs hold relaxed images, and so lapse with the relaxation.
     may_mix = is_kept & has_pair & (relaxation == c.relaxation)
-    return control, Verdict(is_kept, has_run_away, may_mix & ~is_plain)
+    return control, Decision(is_kept, has_diverged, may_mix & ~is_plain)
 
 
 class Mix(NamedTuple):
@@ -160,7 +163,7 @@ class Mix(NamedTuple):
 
     length: Array
     reduction: Array
-    """The share of the residual that it should leave."""
+    """The predicted residual norm, over the present one."""
     opposes: Array
     """Whether its step goes against the residual."""
     newest_weight: Array
@@ -172,7 +175,7 @@ class Mix(NamedTuple):
 def choose(
     c: Control, n: Norms, mix: Mix, may_mix: Array, stable: bool | None, period: int
 ) -> tuple[Control, Array, Array]:
-    """Return the control, and the next step: a share of the mix, or else of f.
+    """Return the control, and the next step: a fraction of the mix, or else of f.
 
     4. Stable points. On a linear map the weights are the coefficients of a polynomial p
     with p(1) = 1, whose roots estimate eigenvalues of dg/dx. Its leading coefficient is
@@ -186,11 +189,15 @@ def choose(
     mixes = may_mix & mix.has_pair & ~goes_forward & (mix.length < jnp.inf)
     time_scale = jnp.maximum(ratio(n.before, n.change), 1)
     steps = where(goes_forward, power_of_two(jnp.fmin(time_scale, c.radius)), 1)
-    share = where(mixes, power_of_two(jnp.minimum(ratio(c.radius, mix.length), 1)), 0)
-    is_promising = (share == 1) & (mix.reduction < _PROMISING) & (n.new < n.old)
-    length = where(mixes, share * mix.length, where(goes_forward, steps, 0))
-    most = where(is_promising & (period == 2), 1, jnp.int32(period))
-    return c._replace(length=length, period=most), share, steps * c.relaxation
+    fraction = where(
+        mixes, power_of_two(jnp.minimum(ratio(c.radius, mix.length), 1)), 0
+    )
+    is_efficient = (
+        (fraction == 1) & (mix.reduction < _SHORT_SWEEP_GAIN) & (n.new < n.old)
+    )
+    length = where(mixes, fraction * mix.length, where(goes_forward, steps, 0))
+    most = where(is_efficient & (period == 2), 1, jnp.int32(period))
+    return c._replace(length=length, period=most), fraction, steps * c.relaxation
 
 
 def is_stuck(c: Control) -> Array:
@@ -203,9 +210,9 @@ def retracted(c: Control) -> Control:
     return c._replace(radius=jnp.maximum(c.length / 8, 1), length=0 * c.length)
 
 
-def following(c: Control, norm: Array, before: Array, noise: Array) -> Control:
+def restarted_if_new(c: Control, norm: Array, before: Array, noise: Array) -> Control:
     """Start afresh if a point that is evaluated again shows the map to be new."""
-    is_new = (before == 0) & (norm > ROUNDING * jnp.maximum(c.kept, noise))
+    is_new = (before == 0) & (norm > SUM_ROUNDING * jnp.maximum(c.kept, noise))
     return select(
         is_new & (norm < jnp.inf), Control.start(norm.dtype, PREFERS_STABLE), c
     )

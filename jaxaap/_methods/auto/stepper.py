@@ -7,28 +7,26 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxaap._aap.mix import gain, noise_level
-from jaxaap._aap.sweep import Map, Point, measure, plain_steps
-from jaxaap._jax.barriers import stored
-from jaxaap._jax.batching import in_loop
-from jaxaap._jax.closures import repeat
-from jaxaap._jax.loops import while_any
+import jaxaap._methods.auto.rules as rules
+from jaxaap._aap import Map, Point, gain, measure, noise_level, plain_steps
+from jaxaap._jax.batching import in_loop, where_due, while_any
+from jaxaap._jax.jaxprs import repeat
 from jaxaap._jax.meshes import varying_like
-from jaxaap._jax.scalars import where
-from jaxaap._jax.stragglers import where_due
+from jaxaap._jax.xla import stored, where
 from jaxaap._linalg import vectors
-from jaxaap._linalg.vectors import Vector
-from jaxaap._methods.auto import rules
+from jaxaap._linalg.reductions import dots, norm_of
+from jaxaap._linalg.rounding import SUM_ROUNDING
+from jaxaap._linalg.vectors import Vector, all_true
 from jaxaap._methods.auto.plan import Plan
 from jaxaap._methods.auto.rules import Control, Mix, Norms
+from jaxaap._methods.base import Domain, LoopInfo, Metric, Step, SweepResult
 from jaxaap._methods.safeguard import GROWTH
-from jaxaap._methods.stepper import Domain, Metric, Step, Swept, Turn
-from jaxaap._methods.window import RIDGE, Window, fit, scaled_difference
+from jaxaap._methods.window import Window, fit, scaled_difference
 
-# Strides are made only while the budget pays for so many more sweeps of them.
+# Strides are made only while the budget covers so many more sweeps of them.
 _RESERVE = 8
-# After so many sweeps, a residual below so many eps of x calls for the long pair.
-_LONG_SOLVE, _FAINT = 8, 1024
+# The long pair is kept after so many sweeps, below a residual of so many eps of x.
+_LONG_SOLVE, _NEAR_ROUNDING = 8, 1024
 
 
 class State(NamedTuple):
@@ -69,10 +67,10 @@ class AutoStepper:
         last = Point(x, x, zero, zero, error and list(map(jnp.zeros_like, error)))
         return State(control, window, last, x, count, x, count)
 
-    def sweep(self, state: State, g: Map, x: Vector, turn: Turn) -> Swept:
+    def sweep(self, state: State, g: Map, x: Vector, loop: LoopInfo) -> SweepResult:
         """Leave early at a residual that is small enough, or has grown too much."""
-        plan, control, base = self.plan, state.control, turn.number * self.plan.period
-        strides = turn.budget > _RESERVE * plan.period * plan.stride
+        plan, control, base = self.plan, state.control, loop.number * self.plan.period
+        strides = loop.budget > _RESERVE * plan.period * plan.stride
         strides &= control.may_stride
         cost = where(strides, plan.stride, jnp.int32(1))
 
@@ -82,52 +80,56 @@ class AutoStepper:
                 x = plain_steps(g, x, jnp.int32(plan.stride // 2), is_on & strides)
             gx, aux = stored(g(x))
             before = state.last.residual_norm
-            norm = vectors.norm(vectors.change(gx, x), before)
+            norm = norm_of(vectors.change(gx, x), before)
             point = Point(x, gx, norm, state.last.size)
             # A member of a batch that has left repeats its point, and makes no pair.
             is_new = in_loop(is_on)
             state = self._record(state, point, base + i, is_new)
             count += is_new.astype(count.dtype)
-            is_on &= (norm < GROWTH * before) & ~turn.ends_at(point, aux)
-            is_on &= (count < control.period) & ((count + 1) * cost <= turn.budget)
+            is_on &= (norm < GROWTH * before) & ~loop.ends_at(point, aux)
+            is_on &= (count < control.period) & ((count + 1) * cost <= loop.budget)
             x = vectors.select(is_on, self._plain_step(point, control.relaxation), x)
             return (state, aux, count, is_on), x
 
-        is_long = turn.is_running & (turn.number >= _LONG_SOLVE)
-        is_long &= control.kept < _FAINT * self.domain.space.eps * state.last.size
+        is_long = loop.is_running & (loop.number >= _LONG_SOLVE)
+        is_long &= (
+            control.kept < _NEAR_ROUNDING * self.domain.space.eps * state.last.size
+        )
         window = state.window.with_long_pair(base, plan.period, is_long)
-        # Every sweep takes `period` slots, so that a member's window is its own affair.
+        # Every sweep takes `period` slots, whatever the other members of a batch do.
         window = window.forget(window.ages(base + plan.period) < plan.period)
-        first = state._replace(window=window), turn.aux, jnp.int32(0), turn.is_running
+        first = state._replace(window=window), loop.aux, jnp.int32(0), loop.is_running
         (own, aux, count, _), _ = while_any(
-            lambda u: u[0][3], evaluate, (first, x), turn[:4]
+            lambda u: u[0][3], evaluate, (first, x), loop[:4]
         )
 
-        point = measure(own.last.x, own.last.gx, origin=turn.start)
+        point = measure(own.last.x, own.last.gx, origin=loop.start)
         # The rough norm has overflowed if the residual grew by 1e19 in one step.
         overflows = (own.num_pairs > 0) & (own.last.residual_norm == jnp.inf)
-        if plan.stride > 1:  # A stride hides its residuals, but not their sum.
+        if plan.stride > 1:  # The distance of a stride is the sum of its residuals.
             old = state.last.residual_norm + self.domain.space.eps * state.last.size
-            travel = vectors.norm(vectors.change(point.x, x), old)
+            travel = norm_of(vectors.change(point.x, x), old)
             most = GROWTH * old * (count * cost).astype(old.dtype)
             overflows |= strides & (control.length > 0) & (travel > most)
         last = point._replace(
             residual_norm=where(overflows, jnp.inf, point.residual_norm)
         )
         state = own._replace(last=last)
-        is_lost = ~jnp.isfinite(last.residual_norm)
-        is_lost &= (state.num_pairs == 0) | rules.is_stuck(control)
-        is_spent = count * cost >= turn.budget
-        return Swept(point, aux, count * cost, is_spent, is_lost, (state, cost))
+        is_non_finite = ~jnp.isfinite(last.residual_norm)
+        is_non_finite &= (state.num_pairs == 0) | rules.is_stuck(control)
+        is_at_budget = count * cost >= loop.budget
+        return SweepResult(
+            point, aux, count * cost, is_at_budget, is_non_finite, (state, cost)
+        )
 
     def mix(
-        self, swept: Swept, g: Map, turn: Turn, metric: Metric
+        self, swept: SweepResult, g: Map, loop: LoopInfo, metric: Metric
     ) -> tuple[Vector, State]:
         (state, stride), period = swept.state, self.plan.period
-        ages = state.window.ages((turn.number + 1) * period)
+        ages = state.window.ages((loop.number + 1) * period)
         ages -= period - state.num_pairs
         return self._mix(
-            state, ages, metric, turn.start, stride.astype(metric.size.dtype)
+            state, ages, metric, loop.start, stride.astype(metric.size.dtype)
         )[:2]
 
     def step(
@@ -145,20 +147,22 @@ class AutoStepper:
             return varying_like((x, state), x), (point.residual_norm, reduction, extra)
 
         carry = varying_like((x, state), x)
-        (x, state), (norms, shares, extras) = repeat(
+        (x, state), (norms, gains, extras) = repeat(
             evaluate, carry, self.evals_per_step
         )
-        return x, state, Step(norms[0], gain(shares[-1] * norms[-1], norms[0]), extras)
+        return x, state, Step(norms[0], gain(gains[-1] * norms[-1], norms[0]), extras)
 
     def update(self, state: State, point: Point) -> tuple[Vector, State]:
         x, state, _ = self._update(state, point)
-        is_finite = jnp.stack([jnp.isfinite(u).all() for u in x]).all()
+        is_finite = all_true(map(jnp.isfinite, x))
         return vectors.select(is_finite, x, point.x), state
 
     def _update(self, state: State, point: Point) -> tuple[Vector, State, Array]:
         count, before = state.num_evals, state.last.residual_norm
         rounding = self.domain.space.eps * point.size
-        control = rules.following(state.control, point.residual_norm, before, rounding)
+        control = rules.restarted_if_new(
+            state.control, point.residual_norm, before, rounding
+        )
         points = (point.x, point.x), (state.anchor, state.start)
         anchor, start = vectors.select(control.first == 0, *points)
         state = State(control, *state[1:3], anchor, state.num_pairs, start, count + 1)
@@ -202,7 +206,7 @@ class AutoStepper:
         to_unit = unit / jnp.where(window.units > 0, window.units, jnp.inf)
         new, rounding = unit * metric.residual_norm, eps * metric.size * unit
         norms = _norms(gram, overlaps, to_unit, in_sweep, ages == 0, new, rounding)
-        control, verdict = rules.review(
+        control, decision = rules.review(
             control,
             norms,
             num_pairs,
@@ -215,7 +219,9 @@ class AutoStepper:
         )
         is_used = window.resolved(gram, noise)
         ridge = (
-            RIDGE * jnp.finfo(norm.dtype).eps * jnp.square(ages + 1).astype(norm.dtype)
+            SUM_ROUNDING
+            * jnp.finfo(norm.dtype).eps
+            * jnp.square(ages + 1).astype(norm.dtype)
         )
         z, explained = fit(gram, overlaps, is_used, ridge)
         # The step and the residual are in that unit too.
@@ -228,7 +234,7 @@ class AutoStepper:
             vectors.times(metric.weights, v) if metric.weights else v
         )
         s, d = seen(step), seen(direction)
-        along, square, speed = vectors.dots([(s, d), (s, s), (d, d)])
+        along, square, speed = dots([(s, d), (s, s), (d, d)])
         reduction = vectors.safe_sqrt(1 - gain(explained, new * new))
         mix = Mix(
             length=jnp.sqrt(vectors.ratio(square, speed)) / w,
@@ -238,34 +244,38 @@ class AutoStepper:
             has_pair=is_used.any(),
         )
         norms = norms._replace(before=norms.before * stride)
-        control, share, length = rules.choose(
+        control, fraction, length = rules.choose(
             control,
             norms,
             lax.stop_gradient(mix),
-            verdict.may_mix,
+            decision.may_mix,
             self.stable,
             self.plan.period,
         )
-        control, verdict, share, length = stored((control, verdict, share, length))
+        control, decision, fraction, length = stored(
+            (control, decision, fraction, length)
+        )
 
-        mixed = vectors.add(last.x, step, share / unit)
-        x = vectors.select(share > 0, mixed, _relaxed(last, length))
+        mixed = vectors.add(last.x, step, fraction / unit)
+        x = vectors.select(fraction > 0, mixed, _relaxed(last, length))
         if domain.objective is not None:
-            leaps = control.length > 0
-            is_worse = where_due(leaps, lambda: domain.raises_objective(x, last), leaps)
+            extrapolates = control.length > 0
+            is_worse = where_due(
+                extrapolates, lambda: domain.raises_objective(x, last), extrapolates
+            )
             x = vectors.select(is_worse, _relaxed(last, control.relaxation), x)
             control = vectors.select(is_worse, rules.retracted(control), control)
-        anchor = vectors.select(verdict.is_kept, last.x, anchor)
-        anchor = vectors.select(verdict.has_run_away, start, anchor)
-        x = vectors.select(verdict.is_kept, domain.feasible(x), anchor)
+        anchor = vectors.select(decision.is_kept, last.x, anchor)
+        anchor = vectors.select(decision.has_diverged, start, anchor)
+        x = vectors.select(decision.is_kept, domain.feasible(x), anchor)
         # A forward step leaves the region of the pairs, unless noise is its cause.
-        stays = verdict.may_mix & (new < _FAINT * rounding)
-        window = window.forget(~((share > 0) | stays))
-        last = last._replace(residual_norm=where(verdict.is_kept, norm, 0))
+        stays = decision.may_mix & (new < _NEAR_ROUNDING * rounding)
+        window = window.forget(~((fraction > 0) | stays))
+        last = last._replace(residual_norm=where(decision.is_kept, norm, 0))
         state = State(
             control, window, last, anchor, jnp.zeros_like(num_pairs), *state[5:]
         )
-        return x, state, 1 - share * (1 - reduction)
+        return x, state, 1 - fraction * (1 - reduction)
 
 
 def _relaxed(point: Point, length: Array) -> Vector:
@@ -292,4 +302,4 @@ def _norms(
         new * new - 2 * (sums * jnp.where(in_sweep, overlaps, 0)[None]).sum(1) + changes
     )
     roots = jnp.sqrt(jnp.maximum(jnp.concatenate([earlier, changes]), 0))
-    return Norms._make([new, *jnp.unstack(stored(roots)), rules.ROUNDING * rounding])
+    return Norms._make([new, *jnp.unstack(stored(roots)), SUM_ROUNDING * rounding])

@@ -1,1 +1,0 @@
-"""The solvers that `jaxaap.interop.optimistix` offers."""
