@@ -25,18 +25,6 @@ def stored(tree: Tree) -> Tree:
     return lax.optimization_barrier(tree)
 
 
-def after(earlier: Any, tree: Tree) -> Tree:
-    """Return `tree`, but only once `earlier` has been computed.
-
-    XLA copies a buffer before it overwrites it, unless the write depends on all reads.
-    """
-    # Scalars are cheap to copy, and each would need a kernel of its own.
-    leaves, structure = jax.tree.flatten(tree)
-    arrays = [[u for u in jax.tree.leaves(one) if u.ndim] for one in (earlier, tree)]
-    held = iter(lax.optimization_barrier(arrays)[1])
-    return jax.tree.unflatten(structure, [next(held) if u.ndim else u for u in leaves])
-
-
 def where(condition: Any, a: Any, b: Any) -> Array:
     """`jnp.where`. On scalars of one dtype it saves a call, which is slow to trace."""
     arrays = [u for u in (a, b) if not isinstance(u, int | float)]

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxaap._jax.batching import while_any
 from jaxaap._jax.rewrites import with_fast_convolutions
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import dot, dots
+from jaxaap._linalg.reductions import dot
 from jaxaap._linalg.vectors import Operator, Vector
 
 _SOLVING, _CHECKING, _SOLVED, _FAILED = range(4)
@@ -71,7 +71,7 @@ def solve_by_craig(
     def advance(_: Array, state: _State) -> _State:
         # The residual is the true one, which costs this method no extra action.
         residual = vectors.subtract(state.target, matrix(state.u))
-        square, size, target = dots([(v, v) for v in (residual, state.u, state.target)])
+        square, size, target = (dot(v, v) for v in (residual, state.u, state.target))
         ceiling = cap**2 * target
         is_solving = state.stage == _SOLVING
         passes = (square <= ceiling) & (~is_solving | (square <= rtol**2 * size))

@@ -24,7 +24,7 @@ from jaxaap._jax.meshes import typed_mesh, varying_like
 from jaxaap._jax.xla import stored
 from jaxaap._linalg import vectors
 from jaxaap._linalg.least_squares import least_squares
-from jaxaap._linalg.reductions import dot, dots, inner_products, norm_of
+from jaxaap._linalg.reductions import dot, inner_products, norm_of
 from jaxaap._linalg.rounding import BASIS_ROUNDING, SUM_ROUNDING
 from jaxaap._linalg.vectors import Operator, Stack, Vector
 
@@ -163,8 +163,7 @@ def gcr(
         direction = precondition(state.seed)
         pair = direction, matrix(direction)
         direction, image = _orthogonalised(pair, window, jnp.minimum(k, depth))
-        squares = dots([(image, image), (direction, direction)])
-        length, size = map(jnp.sqrt, squares)
+        length, size = (jnp.sqrt(dot(v, v)) for v in (image, direction))
         is_new = state.goes_on & (length > rounding * size) & (length < jnp.inf)
         unit = lambda v: [jnp.where(is_new, vectors.ratio(u, length), 0) for u in v]
         direction, image = stored((unit(direction), unit(image)))

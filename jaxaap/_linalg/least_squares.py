@@ -12,14 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxaap._jax.batching import broadcast_batch
-from jaxaap._jax.xla import stored
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import inner_products
 from jaxaap._linalg.rounding import BASIS_ROUNDING
 from jaxaap._linalg.vectors import Stack, at
-
-# Beyond this many rows, it pays to update the system in place.
-_FEW = 8
 
 
 def least_squares(rows: Stack, noise: Array) -> tuple[Array, Array]:
@@ -110,10 +106,9 @@ def _eliminate(matrix: Array, ridge: Array, rhs: Array) -> Array:
         pivot = at(row, j)[None]
         kept = pivot > jnp.finfo(system.dtype).eps
         row = jnp.where(kept, row / jnp.where(kept, pivot, 1), 0)
-        row, column = row[None], column[:, None]
-        if size > _FEW:  # With those set apart, the system is updated in place.
-            row, column = stored((row, column))
-        return jnp.where(positions == j, row, system - column * row)
+        return jnp.where(
+            positions == j, row[None], system - column[:, None] * row[None]
+        )
 
     return lax.fori_loop(np.int32(0), jnp.int32(size), clear_column, system)[:, -1]
 

@@ -12,7 +12,7 @@ from jaxaap._jax.batching import where_due
 from jaxaap._jax.xla import stored, unless_emulated
 from jaxaap._linalg import vectors
 from jaxaap._linalg.probing import row_scaling
-from jaxaap._linalg.reductions import dots, largest_entry, measures
+from jaxaap._linalg.reductions import largest_entry, measures
 from jaxaap._linalg.rounding import SUM_ROUNDING
 from jaxaap._linalg.vectors import at
 
@@ -71,7 +71,7 @@ def solve_dense(
         p, null_residual = _least_squares(a, b, ridge)
         terms = abs(a * (1 if point is None else point / sizes)).sum(1)
         weights = vectors.ratio(abs(null_residual), largest_entry([null_residual]))
-        size, scale = dots([([weights], [abs(u)]) for u in (null_residual, terms)])
+        size, scale = ((weights * abs(u)).sum() for u in (null_residual, terms))
         return p, null_residual, vectors.ratio(size, scale)
 
     def with_rank_test() -> tuple[Array, Array, Array, Array]:

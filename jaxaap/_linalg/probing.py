@@ -18,7 +18,7 @@ from jaxaap._jax.jaxprs import equations
 from jaxaap._jax.meshes import varying_like
 from jaxaap._jax.rewrites import with_exact_products
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import dot, hypot, norm_of, sums_of
+from jaxaap._linalg.reductions import dot, hypot, norm_of, sum_of
 from jaxaap._linalg.vectors import Operator, Vector, flatten, unflatten
 
 # With fewer directions, the reciprocal of an estimated response has no mean square.
@@ -66,7 +66,7 @@ class Probed(NamedTuple):
         """An estimate of the trace, once the rows are of one length."""
         rows = zip(self.diagonal, self.responses, strict=True)
         terms = [jnp.where(r > 0, d / jnp.where(r > 0, r, 1), 0) for d, r in rows]
-        return sums_of([terms])[0]
+        return sum_of(terms)
 
     def relaxation(self, rhs: Vector, is_uniform: bool, alike: float = 0) -> Vector:
         """Return the positive diagonal W that gives W A rows of about unit length.
@@ -80,7 +80,7 @@ class Probed(NamedTuple):
             jnp.where(k, jnp.log(jnp.where(k, r, 1)) - jnp.log(s), 0)
             for k, r, s in zip(known, self.responses, self.sizes, strict=True)
         ]
-        total, count = sums_of([logs, [k.astype(logs[0].dtype) for k in known]])
+        total, count = sum_of(logs), sum_of([k.astype(logs[0].dtype) for k in known])
         fallback = jnp.log(norm_of(rhs)) - jnp.log(norm_of(self.sizes))
         typical = jnp.where(count > 0, total / jnp.maximum(count, 1), fallback)
         limit = -math.log(jnp.finfo(total.dtype).tiny)

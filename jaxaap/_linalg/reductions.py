@@ -1,7 +1,6 @@
 """Sums, inner products and norms of vectors, in the forms that XLA compiles best.
 
-On a CPU a plain reduction is three kernels, so short vectors share one. Products ask
-for full precision, which accelerators lower by default.
+Products ask for full precision, which accelerators lower by default.
 """
 
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from jax import Array, lax
 
 from jaxaap._jax.meshes import may_be_sharded, typed_mesh
 from jaxaap._jax.xla import stored, where
+from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Stack, Vector, count, normaliser, ratio, safe_sqrt
 
 # Up to so many products, calling a library costs more than it saves.
@@ -23,23 +23,16 @@ _FEW_PRODUCTS = 2048
 # A joint reduction is sequential, which is too slow and inexact for more entries.
 _LONGEST_JOINT = 1024
 
-# Up to these sizes, sums are written out, a lone sum is, and sums share one product.
-_TINY, _FEW, _SHORT = 3, 16, 128
+# Up to these sizes, a sum is written out, and is fused with its operand.
+_TINY, _SHORT = 3, 128
 
 
 def dot(a: Vector, b: Vector) -> Array:
-    return reduce(jnp.add, ((u * v).sum() for u, v in zip(a, b, strict=True)))
+    return sum_of(vectors.times(a, b))
 
 
-def dots(pairs: Sequence[tuple[Vector, Vector]]) -> list[Array]:
-    """Return the inner product of each pair."""
-    return sums_of([[u * v for u, v in zip(a, b, strict=True)] for a, b in pairs])
-
-
-def sums_of(terms: Sequence[Vector]) -> list[Array]:
-    """Return the sum of each vector's entries."""
-    by_leaf = map(_sums, zip(*terms, strict=True))
-    return [reduce(jnp.add, parts) for parts in zip(*by_leaf, strict=True)]
+def sum_of(a: Vector) -> Array:
+    return reduce(jnp.add, map(_sum, a))
 
 
 def flat(a: Vector) -> Vector:
@@ -102,7 +95,7 @@ def _magnified(a: Vector, unit: Array) -> Vector:
 def norms_of(many: Sequence[Vector], guesses: Sequence[Array]) -> list[Array]:
     """Return the norm of each vector, given a guess as in `norm_of`."""
     units = stored(list(map(normaliser, guesses)))
-    roots = map(safe_sqrt, dots([(a, a) for a in map(_magnified, many, units)]))
+    roots = map(safe_sqrt, (dot(a, a) for a in map(_magnified, many, units)))
     return [root / unit for root, unit in zip(roots, units, strict=True)]
 
 
@@ -154,18 +147,8 @@ def hypot(a: Array, b: Array) -> Array:
     return larger * lax.sqrt(1 + lax.square(ratio(lax.min(a, b), larger)))
 
 
-def _sums(leaves: Sequence[Array]) -> list[Array]:
-    """Return the sum of each of these arrays, which have one shape."""
-    size = leaves[0].size
-    if not isinstance(size, int) or size > _SHORT or may_be_sharded(leaves):
-        return [leaf.sum() for leaf in leaves]
-    if size <= _TINY or (size <= _FEW and len(leaves) == 1):
-        # Under `vmap`, a reduction over a short axis is slow.
-        return [reduce(lax.add, jnp.unstack(leaf.ravel())) for leaf in leaves]
-    if len(leaves) == 1 or typed_mesh(leaves):
-        return [leaf.sum() for leaf in leaves]
-    rows = lax.concatenate([leaf.reshape(1, -1) for leaf in leaves], 0)
-    # A vector of ones would take a kernel to fill. This one stays a constant.
-    signs = np.resize(np.array([1, -1], rows.dtype), size)
-    totals = lax.dot(rows * signs[None], signs, precision=lax.Precision.HIGHEST)
-    return list(jnp.unstack(totals))
+def _sum(leaf: Array) -> Array:
+    """Under `vmap` a reduction over a short axis is slow, so it is written out."""
+    if count([leaf]) > _TINY or may_be_sharded(leaf):
+        return leaf.sum()
+    return reduce(lax.add, jnp.unstack(leaf.ravel()))

@@ -162,7 +162,11 @@ def unflatten(flat: Array, like: Vector) -> Vector:
 
 
 def all_true(masks: Iterable[Array]) -> Array:
-    return jnp.stack([mask.all() for mask in masks]).all()
+    return reduce(jnp.logical_and, (mask.all() for mask in masks))
+
+
+def any_true(masks: Iterable[Array]) -> Array:
+    return reduce(jnp.logical_or, (mask.any() for mask in masks))
 
 
 def without_infinities(a: Vector) -> Vector:

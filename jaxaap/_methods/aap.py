@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from jaxaap._aap import Point, gain, is_undamped, mix_sweep, noise_level
 from jaxaap._checks import check_size
-from jaxaap._jax.xla import after
 from jaxaap._linalg import vectors
 from jaxaap._linalg.rounding import SUM_ROUNDING
 from jaxaap._linalg.vectors import Stack, Vector
@@ -165,7 +164,7 @@ class AAP(Textbook):
             x = vectors.add(x, vectors.subtract(base.residual, fitted), damping - 1)
         return x, _Memory(
             window.residuals,
-            ring_push(after(x, window.images), before, images),
+            ring_push(window.images, before, images),
             memory.gram,
             jnp.where(is_used, window.units, 0),
             vectors.safe_sqrt(jnp.square(unit * base.residual_norm) - explained) / unit,

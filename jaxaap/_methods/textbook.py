@@ -15,7 +15,7 @@ from jaxaap._aap import Map, Point, measure, sweep_from
 from jaxaap._checks import check_scalar
 from jaxaap._jax.batching import if_any, in_loop
 from jaxaap._jax.linear import linearize
-from jaxaap._jax.xla import after, where
+from jaxaap._jax.xla import where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import largest_entry
 from jaxaap._linalg.vectors import Operator, Vector, all_true, without_infinities
@@ -222,7 +222,7 @@ class _Stepper:
         has_fallback = step.num_steps > step.safeguard.num_stuck
         is_rejected = has_fallback & step.safeguard.rejects(point)
         memory = self.method._forget(step.memory, is_rejected)
-        point = vectors.select(is_rejected, after(memory, step.previous), point)
+        point = vectors.select(is_rejected, step.previous, point)
         return point, step._replace(memory=memory, was_rejected=is_rejected)
 
     def _advance(
@@ -240,7 +240,6 @@ class _Stepper:
         if domain.objective is not None:
             x = vectors.select(domain.raises_objective(x, last), last.gx, x)
 
-        last = after((x, memory), last)
         is_new = jnp.isfinite(last.residual_norm)
         if method._sweep_length == 1:
             is_new &= ~step.was_rejected

@@ -4,6 +4,7 @@ The pairs lie in ring buffers. Each mix forms their Gram matrix afresh, so the n
 change from one mix to the next.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxaap._jax.batching import batch_max, overwrite
+from jaxaap._jax.batching import batch_max
 from jaxaap._jax.meshes import may_be_sharded
 from jaxaap._jax.xla import may_skip, stored
 from jaxaap._linalg import vectors
@@ -124,7 +125,8 @@ def ring_push(ring: Stack, count: Array, rows: Stack) -> Stack:
     """
     size = len(ring[0])
     start = size - len(rows[0]) - _position(count, size)
-    return [overwrite(0, *pair, start) for pair in zip(ring, rows, strict=True)]
+    write = partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+    return [write(*pair, start, 0) for pair in zip(ring, rows, strict=True)]
 
 
 def ring_ages(size: int, count: Array) -> Array:

@@ -1,22 +1,28 @@
 """The methods, one evaluation at a time, for loops that the caller owns."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxaap._aap import measure
+from jaxaap._aap import Point, measure
 from jaxaap._jax.cache import unchecked
 from jaxaap._jax.meshes import may_be_sharded, on_mesh_of, typed_mesh, varying_like
 from jaxaap._jax.xla import stored
+from jaxaap._linalg import vectors
+from jaxaap._linalg.reductions import norm_of
 from jaxaap._linalg.space import PyTree, Space, as_floating, joining
-from jaxaap._linalg.vectors import Operator
+from jaxaap._linalg.vectors import Operator, Vector
+from jaxaap._methods.aap import AAP
+from jaxaap._methods.anderson import Anderson
 from jaxaap._methods.auto import Auto, check_method, or_default
 from jaxaap._methods.base import Domain, Method
+from jaxaap._methods.textbook import Context, Textbook, damping_at
 from jaxaap._mixer import auto_format
-from jaxaap._mixer.error import OnError, measure_error
 from jaxaap._mixer.format import Format, Stored
 
 _DOUBLE = (np.dtype(np.float64), np.dtype(np.complex128))
@@ -209,3 +215,58 @@ def _is_ready(leaf: Any) -> bool:
     is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
     is_inexact = is_array and getattr(leaf.dtype, "kind", None) in ("f", "c")
     return is_inexact and not getattr(leaf, "weak_type", False)
+
+
+class OnError(Textbook):
+    """`method`, fitting a residual of the caller's own, as Pulay's DIIS does.
+
+    That is like `error`, and need not lie in the space of x.
+    """
+
+    def __init__(self, method: Method, error: Vector) -> None:
+        if not isinstance(method, AAP | Anderson):
+            raise ValueError(
+                f"{type(method).__name__} fits no residuals by least squares, so it "
+                "has no use for error. Leave that out, or choose Auto or Anderson."
+            )
+        self.method, self.error = method, error
+
+    @property
+    def _sweep_length(self) -> int:
+        return self.method._sweep_length
+
+    @property
+    def _is_safeguarded(self) -> bool:
+        return self.method._is_safeguarded
+
+    def _init(self, x: Vector) -> Any:
+        return self.method._init(x, self.error)
+
+    def _forget(self, memory: Any, condition: Array) -> Any:
+        return self.method._forget(memory, condition)
+
+    def _step(
+        self, memory: Any, sweep: Point, context: Context
+    ) -> tuple[Vector, Any, Array]:
+        # The history has no gx - x to damp the mix with, so each image is damped first.
+        damping = damping_at(self.method.damping, sweep, context)
+
+        def damped(point: Point) -> Point:
+            step = vectors.subtract(point.gx, point.x)
+            return point._replace(gx=vectors.add(point.gx, step, damping - 1))
+
+        context = replace(context, previous=damped(context.previous))
+        return replace(self.method, damping=1.0)._step(memory, damped(sweep), context)
+
+
+def measure_error(x: Vector, gx: Vector, error: Vector) -> Point:
+    """Like `measure`, with the size of x in the units of the error.
+
+    The methods tell rounding by that size, and so the error's scale does not matter.
+    """
+    point = measure(x, gx, error=error)
+    step = norm_of(vectors.subtract(gx, x))
+    size = jnp.where(step > 0, point.size / jnp.where(step > 0, step, 1), 0)
+    # An evaluation has failed if its image has, whatever its error.
+    norm = jnp.where(jnp.isfinite(step), point.residual_norm, jnp.nan)
+    return point._replace(residual_norm=norm, size=size * norm)

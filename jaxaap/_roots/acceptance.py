@@ -19,11 +19,12 @@ from jaxaap._jax.xla import where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.equilibrated import Answer
 from jaxaap._linalg.reductions import (
+    dot,
     largest_entry,
     mean_of,
     measures,
     root_mean_square,
-    sums_of,
+    sum_of,
 )
 from jaxaap._linalg.rounding import LAST_DIGIT, MAP_ROUNDING, default_rtol
 from jaxaap._linalg.vectors import Vector, over, times
@@ -319,9 +320,8 @@ class Acceptance:
         is_linear = 4 * largest_entry(model_error) <= length * errors.error
         null = [vectors.ratio(u, errors.worst) for u in step.null_residual]
         products = times(null, change)
-        noise, leak, null_residual = sums_of(
-            [products, list(map(jnp.abs, products)), times(null, step.null_residual)]
-        )
+        noise, leak = sum_of(products), sum_of(list(map(jnp.abs, products)))
+        null_residual = dot(null, step.null_residual)
         # The null vector is itself known only to rounding.
         noise = abs(noise) - _NOISE * self.system.eps * leak
         is_confirmed = is_linear | ~(errors.needs_confirming | is_noisy)

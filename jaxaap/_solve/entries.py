@@ -14,9 +14,9 @@ from jax import Array
 from jaxaap._aap import Point
 from jaxaap._jax.xla import stored, where
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import largest_entry, mean_of, sums_of
+from jaxaap._linalg.reductions import dot, largest_entry, mean_of, sum_of
 from jaxaap._linalg.rounding import LAST_DIGIT
-from jaxaap._linalg.vectors import Vector, without_infinities
+from jaxaap._linalg.vectors import Vector, any_true, without_infinities
 from jaxaap._methods.base import Metric
 
 # The error has fallen if it is at most this fraction of the least so far.
@@ -112,18 +112,12 @@ def check_entries(
         for was, t, r, u, low in parts
     ]
     unit = vectors.normaliser(largest)
-    squares, extent, moving = sums_of(
-        [
-            vectors.times(relative, relative),
-            [jnp.square(unit * u) for u in sizes],
-            [u.astype(norm.dtype) for u in drifts],
-        ]
-    )
-    squares = jnp.minimum(squares, jnp.finfo(norm.dtype).max)
+    extent = sum_of([jnp.square(unit * u) for u in sizes])
+    squares = jnp.minimum(dot(relative, relative), jnp.finfo(norm.dtype).max)
     mean = mean_of(jnp.sqrt(squares), x)
     error = jnp.maximum(mean, largest_entry(relative) / _WORST)
     level, least = jnp.maximum(norm, LAST_DIGIT * eps * point.size), entries.least
-    is_moving = (moving > 0) | (level < _REDUCTION * entries.norm)
+    is_moving = any_true(drifts) | (level < _REDUCTION * entries.norm)
 
     has_fallen = error < _REDUCTION * least
     wait = jnp.maximum(_SHORT_WAIT, count >> 2)

@@ -13,7 +13,7 @@ from jaxaap._aap import Map, Point, measure
 from jaxaap._jax.batching import if_any, in_loop, while_any
 from jaxaap._jax.xla import may_skip, stored, where
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import dots
+from jaxaap._linalg.reductions import dot
 from jaxaap._linalg.rounding import default_rtol
 from jaxaap._linalg.vectors import Vector
 from jaxaap._solve.entries import Entries, check_entries, goal
@@ -55,7 +55,7 @@ def open_plainly(
     def measured(x: Vector, gx: Vector) -> Point:
         """Take the norms in one pass. A square that underflows counts as too large."""
         scaled = [vectors.scale(v, unit) for v in (vectors.subtract(gx, x), x)]
-        squares, extent = dots([(v, v) for v in scaled])
+        squares, extent = (dot(v, v) for v in scaled)
         hidden = jnp.finfo(unit.dtype).tiny * vectors.count(x)
         squares = where(extent < jnp.inf, squares + hidden, jnp.nan)
         return Point(x, gx, jnp.sqrt(squares) / unit, jnp.sqrt(extent) / unit)

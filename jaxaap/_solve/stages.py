@@ -22,8 +22,8 @@ from jaxaap._aap import Map, Point, with_zero_weights
 from jaxaap._jax.batching import while_any
 from jaxaap._jax.xla import where
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import largest_entry, sums_of
-from jaxaap._linalg.vectors import Vector, without_infinities
+from jaxaap._linalg.reductions import largest_entry
+from jaxaap._linalg.vectors import Vector, any_true, without_infinities
 from jaxaap._methods.auto.rules import ONLY_PLAIN, PREFERS_STABLE
 from jaxaap._methods.base import Stepper
 from jaxaap._solve import isolation
@@ -67,8 +67,7 @@ def _unless_unstarted(stage: Stage, max_evals: Array) -> Stage:
         # With no finite entry left, x is a pole.
         list(map(jnp.isfinite, image)),
     ]
-    counts = sums_of([[u.astype(x[0].dtype) for u in mark] for mark in marks])
-    freed, zeroed, overflowed, finite = (count > 0 for count in counts)
+    freed, zeroed, overflowed, finite = map(any_true, marks)
     goes_on = (freed | zeroed) & ~overflowed & finite & (outcome.num_evals < max_evals)
     goes_on &= outcome.status == Status.NON_FINITE.value
     goes_on &= ~jnp.isfinite(outcome.residual_norm)

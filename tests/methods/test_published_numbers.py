@@ -98,7 +98,7 @@ def test_condition_number_at_the_solution_is_the_papers(w8a, mu, expected):
     )
 
 
-@pytest.mark.parametrize("m, count", enumerate([11, 10, 10, 11, 12, 12], start=1))
+@pytest.mark.parametrize("m, count", [*enumerate([11, 10, 10, 11, 12, 12], start=1)])
 @pytest.mark.slow
 def test_anderson_takes_toth_and_kelleys_evaluations_on_the_h_equation(m, count):
     g, x0, args = problems.h_equation(512, 0.99)

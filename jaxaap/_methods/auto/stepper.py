@@ -14,7 +14,7 @@ from jaxaap._jax.jaxprs import repeat
 from jaxaap._jax.meshes import varying_like
 from jaxaap._jax.xla import stored, where
 from jaxaap._linalg import vectors
-from jaxaap._linalg.reductions import dots, norm_of
+from jaxaap._linalg.reductions import dot, norm_of
 from jaxaap._linalg.rounding import SUM_ROUNDING
 from jaxaap._linalg.vectors import Vector, all_true
 from jaxaap._methods.auto.plan import Plan
@@ -234,7 +234,7 @@ class AutoStepper:
             vectors.times(metric.weights, v) if metric.weights else v
         )
         s, d = seen(step), seen(direction)
-        along, square, speed = dots([(s, d), (s, s), (d, d)])
+        along, square, speed = dot(s, d), dot(s, s), dot(d, d)
         reduction = vectors.safe_sqrt(1 - gain(explained, new * new))
         mix = Mix(
             length=jnp.sqrt(vectors.ratio(square, speed)) / w,
