@@ -133,10 +133,10 @@ def _speed_targets(rows: list[Row], kind: str) -> list[Target]:
 
 
 def _standings(rows: list[Row], kind: str) -> list[Standing]:
-    maps = f"{len(rows)} cheap maps" + " that were held out" * (kind == "fresh")
+    maps = f"{len(rows)} cheap maps" + ", held out" * (kind == "fresh")
     bare = list(map(_over_bare_loop, rows))
     best = [speed_up(row) for row in rows if fastest(row)]
-    rival = "That loop or the fastest setting of any library, for each map"
+    rival = "The fastest peer on each map"
     return [
         Standing(f"Speed on {maps}, from {span(bare)}", [_mean(bare)], 1, _BARE_LOOP),
         Standing(f"The same, from {span(best)}", [_mean(best)], 1, rival),
@@ -165,7 +165,6 @@ def report(rows: list[Row]) -> Report:
         if group := [row for row in rows if row["name"] in names]:
             targets += _speed_targets(group, kind)
             standings += _standings(group, kind)
-    findings = [(target.subject, target.measured) for target in targets]
     picard = [
         _seconds(row, PICARD.name) / _seconds(row, PLAIN)
         for row in rows
@@ -181,7 +180,6 @@ def report(rows: list[Row]) -> Report:
     if states:
         subject = "Temporary memory on the known stencils and batches, in states"
         targets += at_most(subject, states, _MOST_STATES)
-        findings.append((subject, span(states)))
 
     header = ("Workload", "Default (ms)", "Fastest peer", "Speed-up over it")
     header += ("Over a bare loop", "Over JAXopt's Anderson", "Memory (states)")
@@ -197,5 +195,5 @@ def report(rows: list[Row]) -> Report:
         )
         for row in rows
     ]
-    details = list(map(_details, rows))
-    return Report(table(header, lines), details, targets, findings, ratios, standings)
+    details = [table(header, lines), *map(_details, rows)]
+    return Report("", details, targets, ratios, standings)

@@ -15,7 +15,7 @@ from benchmarks.measurements.tools import timing
 from benchmarks.measurements.tools.options import Options
 from benchmarks.problems.case import Batch, Case
 from benchmarks.problems.timed_workloads import WORKLOADS
-from benchmarks.reporting.report import Report, Standing, at_most, span, table
+from benchmarks.reporting.report import Report, Standing, at_most, table
 from benchmarks.solvers import adjoints, settings
 from benchmarks.solvers.fixed_point import jaxopt
 from jaxaap.problems import Problem
@@ -156,7 +156,7 @@ def report(rows: list[Row]) -> Report:
     one = [ratio(row) for row in rows if row["rival"] not in (BARE, NEWTON)]
     many = [ratio(row) for row in rows if row["rival"] == BARE]
 
-    targets, findings = [], []
+    targets = []
     for row in dense:
         name = row["name"]
         targets += at_most(f"Equations, {name}", row["equations"][:1], _DENSE[name][-1])
@@ -169,23 +169,13 @@ def report(rows: list[Row]) -> Report:
     others = [ratio(row) for row in rows if row["rival"] == JAXOPT]
     targets += at_most("Compile time / JAXopt's, other programs of one leaf", others, 2)
     targets += at_most("Compile time / a bare loop's, many leaves", many, 8)
-    if one:
-        findings.append(("Compile time, in multiples of JAXopt's", span(one)))
-    if dense:
-        counts = (
-            "{} {} ({})".format(row["name"].split(", ")[1], *row["equations"])
-            for row in dense
-        )
-        findings.append(
-            ("Equations for a dense layer (and JAXopt's)", ", ".join(counts))
-        )
 
     header = ("Program", "Compiling (s)", "Compared with", "Ratio")
     lines = [
         (row["name"], row["seconds"][0], row["rival"], ratio(row), *row["equations"])
         for row in rows
     ]
-    summary = table((*header, "Our equations", "Its equations"), lines)
+    details = table((*header, "Our equations", "Its equations"), lines)
     speed = Standing("Speed of compiling", [1 / u for u in one], 1, "JAXopt Anderson")
     chart = {"over JAXopt": one}
-    return Report(summary, (), targets, findings, chart, [speed] if one else [])
+    return Report("", [details], targets, chart, [speed] if one else [])

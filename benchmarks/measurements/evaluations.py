@@ -187,21 +187,6 @@ def report(rows: list[Row]) -> Report:
     every = list(
         dict.fromkeys([PER_CASE, *ranked, *shown, settings.JAXOPT_DEFAULT.name])
     )
-    findings = [
-        (
-            f"Evaluations on {len(group)} {label} cases, as a share of {whose}",
-            f"default {_ratio(group, DEFAULT, rival):.2f}, "
-            f'`goal="evaluations"` {_ratio(group, FRUGAL, rival):.2f}',
-        )
-        for label, group in groups.items()
-        for whose, rival in [
-            (
-                f"the best single setting's ({settings.method_of(rivals[label])})",
-                rivals[label],
-            ),
-            ("a peer's that is tuned for each case", PER_CASE),
-        ]
-    ]
     savings, over_plain = {}, {}
     for label, group in groups.items():
         for family, cases in groupby(
@@ -218,7 +203,6 @@ def report(rows: list[Row]) -> Report:
             *(_case_table(*group) for group in groups.items()),
         ],
         _targets(rows, groups),
-        findings,
         {
             "rivals": list(map(settings.method_of, rivals.values())),
             "by family": savings,

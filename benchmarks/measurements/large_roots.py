@@ -104,7 +104,6 @@ def report(rows: list[Row]) -> Report:
         f"{solved[OURS]} of {len(rows)}, {wrong} wrong",
         solved[OURS] >= 0.9 * len(rows) and not wrong,
     )
-    what = f"Larger systems solved, of {len(rows)}, beside the best peer"
     standing = Standing(
         f"{target.subject}, of {len(rows)}",
         [solved[OURS]],
@@ -115,6 +114,5 @@ def report(rows: list[Row]) -> Report:
         table(header, lines),
         [table(("System", "Unknowns", *names), by_system)],
         [target],
-        [(what, f"{OURS} {solved[OURS]}, {best} {solved[best]}")],
         standings=[standing],
     )

@@ -1,7 +1,7 @@
 """What `accelerate` does with minibatch noise and with optimizers that have memory.
 
 It has no peers and no targets, so it is no part of `python -m benchmarks`. Run this
-module to print the tables of docs/optax.md. It trains on scikit-learn's digits and
+module to print its part of the full tables. It trains on scikit-learn's digits and
 reports losses and step counts, which depend on no clock.
 """
 

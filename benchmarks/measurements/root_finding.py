@@ -75,14 +75,11 @@ def report(rows: list[Row]) -> Report:
         )
         for name, goal in _GOALS.items()
     ]
-    shown = (names[0], max((name for name in names if name in PEERS), key=solved.get))
-    finding = ", ".join(f"{name} {solved[name]}" for name in shown)
-    ours, peer = shown
+    ours, peer = names[0], max((u for u in names if u in PEERS), key=solved.get)
     measure = f"Classic systems that `find_root` solves, of {total}"
     return Report(
         table(header, lines),
         [table(("Standard / far start", *names), by_system)],
         targets,
-        [(f"Classic systems solved, of {total}, beside the best peer", finding)],
         standings=[Standing(measure, [solved[ours]], solved[peer], peer)],
     )

@@ -168,13 +168,12 @@ def _standings(rows: list[Row]) -> list[Standing]:
 
 def report(rows: list[Row]) -> Report:
     ratios = {_label(row): _speed_up(row, _fastest(row)) for row in rows}
-    targets, findings = [], []
+    targets = []
     for kind, least in _LEAST_SPEED_UP.items():
         if group := [ratios[_label(row)] for row in rows if row["kind"] == kind]:
             subject = f"Speed-up of a DEQ's training step over JAXopt, {kind} weights"
             met = bool(np.min(group) >= least)
             targets.append(Target(subject, f"At least {least:g}", span(group), met))
-            findings.append((subject, span(group)))
     header = ("Layer and weights", "Default (ms)", "Gradient's error", "Fastest peer")
     header += (
         "Speed-up over it",
@@ -194,7 +193,5 @@ def report(rows: list[Row]) -> Report:
         for row in rows
         for ours in [row["by"][Ours().name]]
     ]
-    details = list(map(_details, rows))
-    return Report(
-        table(header, lines), details, targets, findings, ratios, _standings(rows)
-    )
+    details = [table(header, lines), *map(_details, rows)]
+    return Report("", details, targets, ratios, _standings(rows))

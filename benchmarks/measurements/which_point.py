@@ -97,19 +97,11 @@ def _target(label: str, rows: list[Row]) -> Target:
     )
 
 
-def _standing(rows: list[Row], best: dict[str, str]) -> Standing:
-    stable = {
-        method: len(rows) - _wrong(rows, name)
-        for method, name in best.items()
-        if settings.library_of(name) != "jaxaap"
-    }
-    peer, *others = stable  # They come ranked.
-    return Standing(
-        f"Runs that end at a stable fixed point, of {len(rows)}",
-        [len(rows) - _wrong(rows, DEFAULT)],
-        stable[peer],
-        ". ".join([peer, *(f"{name} has {stable[name]}" for name in others[:1])]),
-    )
+def _standing(rows: list[Row]) -> Standing:
+    same = lambda name: _tally(rows, name)[0]
+    peer = max(filter(settings.is_accelerated_peer, rows[0]["by"]), key=same)
+    measure = f"Runs that end at plain iteration's fixed point, of {len(rows)}"
+    return Standing(measure, [same(DEFAULT)], same(peer), settings.method_of(peer))
 
 
 def report(rows: list[Row]) -> Report:
@@ -127,18 +119,13 @@ def report(rows: list[Row]) -> Report:
         (family, *("{2} / {3}".format(*_tally(group, name)) for name in best.values()))
         for family, group in families.items()
     ]
-    shares = (
-        f"{method} {_wrong(rows, name) / len(rows):.1%}"
-        for method, name in best.items()
-    )
     return Report(
         _solver_table(rows, list(best.values())),
         [_solver_table(rows, ranked), table(("Repel / fail", *best), by_family)],
         [_target(*group) for group in sets.items()],
-        [("Runs that end at a repelling fixed point, or fail", ", ".join(shares))],
         {
             method: dict(zip(ENDINGS, _tally(rows, name), strict=True))
             for method, name in best.items()
         },
-        [_standing(rows, best)],
+        [_standing(rows)],
     )

@@ -122,20 +122,17 @@ def report(rows: list[Row]) -> Report:
     ]
     subject = "Successes with another answer than plain iteration's"
     measured = f"{wrong[DEFAULT]} of {total:,}, and {failed} fail"
-    counts = ", ".join(f"{method} {count}" for method, count in wrong.items())
     right = {method: _tally(found)[0] for method, found in best.items()}
-    peer = max((method for method in methods if method != DEFAULT), key=right.get)
+    peer = max(filter(settings.is_accelerated_peer, methods), key=right.get)
     standing = Standing(
-        f"Successes that are right in every entry, of {total:,} runs",
+        f"Runs with plain iteration's answer in every entry, of {total:,}",
         [right[DEFAULT]],
         right[peer],
-        f"{peer}, with a tolerance tuned to the answer. "
-        f"It has {wrong[peer]} wrong successes, and jaxaap {wrong[DEFAULT]}",
+        f"{peer}. Wrong successes: {wrong[peer]}, and jaxaap {wrong[DEFAULT]}",
     )
     return Report(
         table(header, lines),
         [_by_family(rows, methods)],
         [Target(subject, "None", measured, not wrong[DEFAULT])],
-        [(f"{subject}, in {total:,} runs", counts)],
         standings=[standing],
     )

@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 
 from benchmarks.reporting import pictures
-from benchmarks.reporting.report import Report, standing_table, table
+from benchmarks.reporting.report import Report, standing_table
 
 ROOT = Path(__file__).parents[2]
 DOCS, README = ROOT / "docs", ROOT / "README.md"
@@ -52,9 +52,9 @@ def _environment(libraries: Iterable[str]) -> str:
 
 
 def publish(reports: dict[str, Report], libraries: Iterable[str]) -> None:
-    findings = [row for report in reports.values() for row in report.findings]
-    summaries = {name: report.summary for name, report in reports.items()}
-    summaries["findings"] = table(("Measure", "Result"), findings)
+    standings = standing_table(row for u in reports.values() for row in u.standings)
+    summaries = {name: u.summary for name, u in reports.items() if u.summary}
+    summaries["standings"] = standings
     summaries["environment"] = _environment(libraries)
     details = {
         name: "\n\n".join(report.details)
@@ -67,5 +67,4 @@ def publish(reports: dict[str, Report], libraries: Iterable[str]) -> None:
     charts = {name: report.chart for name, report in reports.items()}
     for name, draw in [("headline", pictures.gains), ("peers", pictures.beside_peers)]:
         draw(charts).savefig(DOCS / "assets" / f"{name}.png", dpi=130)
-    standings = [row for report in reports.values() for row in report.standings]
-    README.write_text(replace_table(README.read_text(), standing_table(standings)))
+    README.write_text(replace_table(README.read_text(), standings))

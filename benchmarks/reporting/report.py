@@ -14,7 +14,7 @@ class Target(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """A row of the README's table, where higher is better. Ours may be a range."""
+    """A row of the opening table, where higher is better. Ours may be a range."""
 
     measure: str
     ours: Sequence[float]
@@ -26,18 +26,16 @@ class Report(NamedTuple):
     """A measurement's results, in the form that each of its readers needs.
 
     Attributes:
-        summary: Its block on the benchmark page.
+        summary: Its block on the benchmark page, if it has one.
         details: Its tables in the appendix.
         targets: For the benchmark's own output.
-        findings: Its rows in the page's opening table: question, answer.
         chart: Its numbers in the pictures, by label.
-        standings: Its rows in the README's table.
+        standings: Its rows in the table that opens that page and the README.
     """
 
     summary: str
     details: Sequence[str] = ()
     targets: Sequence[Target] = ()
-    findings: Sequence[tuple[str, str]] = ()
     chart: dict[str, Any] | None = None
     standings: Sequence[Standing] = ()
 

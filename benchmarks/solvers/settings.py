@@ -74,3 +74,8 @@ def method_of(name: str) -> str:
 
 def library_of(name: str) -> str:
     return name.split()[0]
+
+
+def is_accelerated_peer(name: str) -> bool:
+    """Plain iteration is the reference for answers, and fails only for its budget."""
+    return library_of(name) != "jaxaap" and not name.endswith("iteration")

@@ -402,7 +402,7 @@ def test_newton_is_shown_but_is_no_rival_on_keplers_equation():
     for row in rows:
         row["by"][newton] = row["by"]["JAXopt iteration"] | {"seconds": 1}
     assert list(map(cheap_maps.speed_up, rows)) == [0.5, 3]
-    assert newton in cheap_maps.report(rows).details[1]
+    assert newton in cheap_maps.report(rows).details[2]
 
 
 def test_newton_does_not_cut_off_the_rivals_on_keplers_equation(monkeypatch):
@@ -451,7 +451,7 @@ def test_each_dense_program_has_its_own_limit_on_equations():
     rows = [compiled_row(name, settings.JAXOPT_DEFAULT.name, 2000) for name in names]
     report = compilation.report(rows)
     assert [target.met for target in report.targets] == [False, True, True, True]
-    assert report.findings[-1][1] == "solve 2000 (7), gradient 2000 (7)"
+    assert len(re.findall(r"\| 2000 +\| 7 ", report.details[0])) == 2
 
 
 @pytest.mark.slow
@@ -540,7 +540,8 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
         main(["--redraw"])
 
     repels = {"ending": "repelling point", "evaluations": 9}
-    ending = dict.fromkeys([which_point.DEFAULT, settings.PLAIN.name], repels)
+    ending = dict.fromkeys([which_point.DEFAULT, settings.JAXOPT_DEFAULT.name], repels)
+    ending[settings.PLAIN.name] = {"ending": which_point.ENDINGS[0], "evaluations": 9}
     roots = dict.fromkeys(root_finders.OURS, 7) | {"SciPy hybr": None}
     results = {
         "which-point": [{"family": "oja", "by": ending}],
@@ -574,7 +575,7 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
 
     text = "".join(page.read_text() for page in docs.glob("*.md"))
     assert all(block.strip() for _, block in BLOCK.findall(text))
-    assert "jaxaap default 100.0%" in text
+    assert "of 1 | 0 | 0 | JAXopt Anderson |" in text
     assert re.search(r"a bare loop +\| 1.50", text)
     drawn = {path.name for path in (docs / "assets").iterdir()}
     text += readme.read_text()
@@ -587,8 +588,8 @@ def test_publishing_fills_every_block_and_draws_the_picture(tmp_path, monkeypatc
     main(["cheap", "--publish"])
     assert "| 0.50 | **1** | A bare loop" in readme.read_text()
     text = (docs / "benchmarks.md").read_text()
-    assert "0.50 in the mean" in text
-    assert "jaxaap default 100.0%" in text
+    assert "| 0.50 | **1** | A bare loop" in text
+    assert "of 1 | 0 | 0 | JAXopt Anderson |" in text
 
 
 def test_a_part_runs_alone_even_after_one_that_breaks(capsys, monkeypatch):

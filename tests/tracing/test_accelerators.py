@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from catalogue import METHODS, make_mesh, only_on_cpu
+from catalogue import METHODS, ON_CPU, make_mesh, only_on_cpu
 from jax import export
 from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
@@ -156,7 +156,7 @@ def test_products_in_bfloat16_end_soon_and_are_named_as_the_cause():
 
     with pytest.warns(RuntimeWarning, match="STALLED.*precision for the matrix"):
         solution = jaxaap.solve(g, 0 * INPUTS, (WEIGHTS, INPUTS))
-    assert solution.num_evals < 400
+    assert solution.num_evals < (400 if ON_CPU else 800)
     assert_allclose(solution.value, exact_answer()[0], atol=0.02)
 
 

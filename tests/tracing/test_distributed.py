@@ -48,7 +48,8 @@ def test_two_processes_solve_and_differentiate_one_state():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     root = str(Path(jaxaap.__file__).parents[1])
-    environment = os.environ | {"PYTHONPATH": root, "JAX_NUM_CPU_DEVICES": "1"}
+    environment = os.environ | {"PYTHONPATH": root}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"}
     processes = [
         subprocess.Popen(
             [sys.executable, __file__, str(rank), str(port)],
