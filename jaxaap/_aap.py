@@ -30,6 +30,7 @@ from jaxaap._user_functions import trace_g
 # The map on vectors. Its second result is whatever the driver wants kept.
 Map = Callable[[Vector], tuple[Vector, Any]]
 
+# A longer sweep is a loop, so that g is not compiled once for each step.
 _LONGEST_UNROLLED = 2
 
 # A difference of residuals below this, in units of eps * norm(x), is always dropped.
@@ -211,13 +212,13 @@ def with_zero_weights(x: Vector, gx: Vector) -> Vector:
     ]
 
 
-def plain_steps(g: Map, x: Vector, num_pairs: Array, is_due: Array) -> Vector:
-    """Make twice `num_pairs` untested steps, where they are due.
+def plain_steps(g: Map, x: Vector, num_double_steps: Array, is_due: Array) -> Vector:
+    """Make twice `num_double_steps` untested steps, where they are due.
 
     With two steps to a trip, XLA alternates between two buffers and copies none.
     """
     step = lambda x: stored(g(x)[0])
-    trips = where(may_skip(batch_max(is_due)), num_pairs, 0)
+    trips = where(may_skip(batch_max(is_due)), num_double_steps, 0)
     end = lax.fori_loop(jnp.int32(0), trips, lambda _, x: step(step(x)), x)
     return vectors.select(is_due, end, x)
 

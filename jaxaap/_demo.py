@@ -97,7 +97,7 @@ def build(options: argparse.Namespace) -> tuple[str, Problem]:
 
 
 def initial_residual(problem: Problem, reduction: float) -> float:
-    """Return its norm. The goal is a share of it, and all points meet one of inf."""
+    """Return its norm. The goal is a multiple of it, and must be finite."""
     g, x0, args = problem
     with np.errstate(over="ignore"):
         norm = float(np.hypot.reduce(np.ravel(jax.jit(g)(x0, *args) - x0), initial=0))

@@ -19,6 +19,7 @@ from jaxaap._methods.auto import check_method
 from jaxaap._methods.base import Method, settings, traced
 from jaxaap._solve.result import Status
 
+# Each unrolled step of a phantom gradient compiles the map again.
 _MOST_UNROLLED = 16
 
 

@@ -57,12 +57,14 @@ def solve_paired(
         (part, preimage), reports = lax.scan(step, start, length=2)
         return part, preimage, reports
 
-    # The first turn finds y with A y = rhs[1]. The second splits rhs[0] - y into A z
+    # The first pass finds y with A y = rhs[1]. The second splits rhs[0] - y into A z
     # and the rest, so u = rhs[0] - A z. In loops, the solver is compiled once.
-    def turn(carry: tuple[Vector, Pair], _: None) -> tuple[Any, Any]:
+    def solve_once(carry: tuple[Vector, Pair], _: None) -> tuple[Any, Any]:
         part, preimage, reports = invert_on_range(carry[0])
         solution = (vectors.subtract(rhs[0], part), preimage)
         return (vectors.subtract(rhs[0], preimage), solution), reports
 
-    (_, solution), reports = lax.scan(turn, varying_like((rhs[1], rhs), rhs), length=2)
+    (_, solution), reports = lax.scan(
+        solve_once, varying_like((rhs[1], rhs), rhs), length=2
+    )
     return solution, reports

@@ -22,6 +22,7 @@ from jaxaap._jax.rules import (
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# The programs that are kept. Each holds its executables.
 _CAPACITY = 64
 
 

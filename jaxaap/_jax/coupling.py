@@ -1,7 +1,7 @@
 """Members of a `vmap` that a map couples, through `psum` or another collective.
 
 They are one problem. Each member gathers the states of all, which under `vmap` copies
-nothing, so that every norm, weight and verdict is that of the whole.
+nothing, so that every norm, weight and status is that of the whole.
 """
 
 from collections.abc import Callable

@@ -70,13 +70,13 @@ class LoopInfo(NamedTuple):
     """What a solve tells a method before a sweep."""
 
     number: Array
-    """That of the sweeps before. A batch shares it."""
+    """The number of earlier sweeps. A batch shares it."""
     start: Vector
     is_running: Array
     budget: Array
     """The evaluations that are left."""
     aux: Any
-    """A placeholder for that of g."""
+    """A value shaped like the aux of g."""
     ends_at: Callable[[Point, Any], Array]
     """Whether a point with its aux should end the solve, and so ends the sweep."""
 
@@ -89,7 +89,7 @@ class SweepResult(NamedTuple):
     aux: Any
     num_evals: Array
     is_at_budget: Array
-    """Whether the budget pays for no other sweep."""
+    """Whether the budget covers no further sweep."""
     is_non_finite: Array
     """Whether there is no finite point left to try."""
     state: Any

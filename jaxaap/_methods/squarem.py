@@ -10,6 +10,7 @@ from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.base import settings
 from jaxaap._methods.textbook import Context, Textbook
 
+# Varadhan and Roland's factor for the bound on the step length.
 _GROWTH = 4.0
 
 

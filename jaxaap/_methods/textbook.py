@@ -74,7 +74,11 @@ class Textbook(Method):
     def _step(
         self, memory: Any, sweep: Point, context: Context
     ) -> tuple[Vector, Any, Array]:
-        """Return the next point, the new memory and the gain."""
+        """Return the next point, the new memory and the gain.
+
+        Row 0 of `sweep` is its oldest evaluation. The gain is the predicted residual
+        norm over that row's, as in `Trace.gain`.
+        """
 
     def _stepper(self, domain: Domain, x: Vector) -> Stepper:
         return _Stepper(self, domain, self._evals_per_step(x))
@@ -89,7 +93,7 @@ def damping_at(damping: Damping, sweep: Point, context: Context) -> ArrayLike:
 
 
 class StepState(NamedTuple):
-    """The names of these fields, and of the next class's, are in stored states."""
+    """What lasts from step to step. Stored states have these names, and `State`'s."""
 
     num_steps: Array
     memory: Any
@@ -162,7 +166,7 @@ class _Stepper:
         self, swept: SweepResult, g: Map, loop: LoopInfo, _: Metric
     ) -> tuple[Vector, State]:
         state, step, sweep = swept.state
-        # With the turn's number, a batch writes to one place of its rings.
+        # With the shared count, all members of a batch write the same slot of a window.
         step = step._replace(num_steps=loop.number)
         advance = lambda _: self._advance(step, sweep, g)[:2]
         if self.method._needs_jacobian:  # No action is made after the last test.

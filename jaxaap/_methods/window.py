@@ -28,9 +28,9 @@ class Window(NamedTuple):
     """Differences between successive evaluations, each scaled to a length near one."""
 
     residuals: Stack
-    """Those of g(x) - x: the columns of the paper's Y."""
+    """The differences of g(x) - x: the columns of the paper's Y."""
     images: Stack
-    """Those of g(x): the columns of S + Y."""
+    """The differences of g(x): the columns of S + Y."""
     units: Array
     """The power of two that each pair is scaled by, or zero where there is no pair."""
 
@@ -96,7 +96,7 @@ class Window(NamedTuple):
 
 
 def scaled_difference(new: Vector, old: Vector, unit: Array) -> Vector:
-    """A zero weight must hide a dropped pair, and it would not hide NaN."""
+    """Return unit * (new - old) with finite entries, since 0 * NaN is NaN."""
     differences = vectors.scale(vectors.subtract(new, old), unit)
     return [jnp.where(jnp.isfinite(u), u, 0) for u in differences]
 

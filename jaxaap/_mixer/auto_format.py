@@ -23,6 +23,7 @@ from jaxaap._methods.window import Window, newest_slot, ring_push
 # A field that comes, goes or changes its type is noticed. Raise this if one changes
 # its meaning, or if the rings change their order or scaling.
 _REVISION = 3
+# The places for scalars at the head of each padded array.
 _SCALARS = 32
 # For each earlier revision: the name of its scalars, those in their order with the
 # kinds of their dtypes, and the place of the relaxation among the numbers.

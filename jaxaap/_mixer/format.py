@@ -93,7 +93,8 @@ def _label(method: Any) -> str:
     settings = [
         f"{field.name}={getattr(method, field.name)}"
         for field in dataclasses.fields(method)
-        if field.name != "damping" and getattr(method, field.name) != field.default
+        if not field.metadata.get("traced")
+        and getattr(method, field.name) != field.default
     ]
     return f"{type(method).__name__}({','.join(settings)})"
 

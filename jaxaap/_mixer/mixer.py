@@ -226,8 +226,8 @@ class OnError(Textbook):
     def __init__(self, method: Method, error: Vector) -> None:
         if not isinstance(method, AAP | Anderson):
             raise ValueError(
-                f"{type(method).__name__} fits no residuals by least squares, so it "
-                "has no use for error. Leave that out, or choose Auto or Anderson."
+                f"{type(method).__name__} has no use for error. Leave that out, or "
+                "choose Auto, AAP or Anderson."
             )
         self.method, self.error = method, error
 

@@ -65,13 +65,13 @@ class Errors(NamedTuple):
     worst: Array
     """The backward error of the worst equation."""
     first: Array
-    """That of the start, in the same units."""
+    """The worst backward error at the start, in the same units."""
     needs_confirming: Array
     """Whether an equation may be small only beside a steep slope, as at a pole."""
     is_inconsistent: Array
     """Whether least squares leaves more than the rounding of the terms explains."""
     hiding_size: Array
-    """The size of x from which rounding would hide that, or zero if it does not."""
+    """The size of x above which rounding would hide the inconsistency, or zero."""
     reduction: Array
     """The largest ratio of an equation's residual to its first."""
     rounding: Array
@@ -235,7 +235,7 @@ class Acceptance:
             # Bounds may shut out the totals, and leave a residual that no step removes.
             rounding = MAP_ROUNDING * eps * min(vectors.count(step.u), 1e6) ** 0.5
             is_small &= ~step.is_factored | (errors.backward <= rounding)
-        return is_small & self._is_trusted(errors, step) & self._has_tolerance
+        return is_small & self._is_trusted(errors, step) & self._uses_own_test
 
     def is_at_rounding(self, errors: Errors, step: Answer) -> Array:
         """Whether only a tolerance below rounding keeps the point from passing."""
@@ -254,7 +254,7 @@ class Acceptance:
         grows = errors.has_grown | (errors.error > 1)
         cancels = grows & (errors.rounding * (1 + errors.error) > _HIDDEN)
         underflows = (last_norm > 0) & (last_norm < self._near_underflow)
-        return (norm == 0) & (cancels | underflows) & self._has_tolerance
+        return (norm == 0) & (cancels | underflows) & self._uses_own_test
 
     def passes_alone(self, point: Evaluation, step: Array, is_first: bool) -> Array:
         """Whether one unknown, with this correction, is a root with no other test."""
@@ -266,7 +266,7 @@ class Acceptance:
         if is_first and self.is_default:
             is_small &= size <= eps / 2 * x
         passes = self.passes_outright(point, self.residual_norm(point.f))
-        return passes | (is_small & self._has_tolerance)
+        return passes | (is_small & self._uses_own_test)
 
     def is_refined(self, errors: Errors, step: Answer) -> Array:
         """Whether the errors pass when measured by the fine sizes."""
@@ -289,13 +289,13 @@ class Acceptance:
         is_refuted = step.is_solved & (errors.error > _LARGEST_ERROR)
         is_refuted |= errors.is_inconsistent | errors.is_hidden
         is_small = (backward <= tolerance) & (has_fallen | is_near)
-        return is_small & ~is_refuted & self._has_tolerance
+        return is_small & ~is_refuted & self._uses_own_test
 
     def may_be_noise(self, errors: Errors, step: Answer) -> Array:
         """Near zero, the rounding of f's own terms may be far above that of x."""
         is_small = errors.coarse_error <= self.rtol
         is_small &= errors.worst <= 8 * errors.error
-        return is_small & self._is_trusted(errors, step) & self._has_tolerance
+        return is_small & self._is_trusted(errors, step) & self._uses_own_test
 
     def confirms(
         self,
@@ -330,5 +330,5 @@ class Acceptance:
         return is_confirmed | (errors.worst == 0)
 
     @property
-    def _has_tolerance(self) -> bool:
+    def _uses_own_test(self) -> bool:
         return self.task.stop is None

@@ -7,8 +7,8 @@ smallest unknowns are right too.
 | Attempt | Its steps | Helps where |
 |---|---|---|
 | `DAMPED` | Newton's, shortened until the residual falls, then whole | |
-| `FLOW`, `COUNTERFLOW` | Implicit Euler on dx/dt = f or -f | The slope turns |
-| `WHOLE` | Newton's | A ridge surrounds a local minimum of the residual |
+| `FLOW`, `COUNTERFLOW` | Implicit Euler on dx/dt = ±f, in each sign | f turns |
+| `WHOLE` | Newton's | A barrier surrounds a local minimum of the residual |
 | `SECANT` | With secants for slopes | f has fine ripples or plateaus |
 | `RIDGED` | Levenberg and Marquardt's | The Jacobian is nearly singular |
 """
@@ -44,6 +44,7 @@ _HIGHEST_LEVEL = 1e18
 # A step goes this fraction of the way to a multiple root, whose order must be steady to
 # within so much. Both keep it from crossing two roots that lie close together.
 _ORDER_FRACTION, _STEADY = 0.95, 0.001
+# A higher apparent order is that of an exponential.
 _HIGHEST_ORDER = 16
 
 # Where f has no slope, a flow moves each unknown by this fraction of its size.
@@ -61,9 +62,9 @@ class Attempt(NamedTuple):
     reduction: Array
     """The residual after the last step, over that before it."""
     error: Array
-    """That of the last point. Before the first it is infinite."""
+    """The error of the last point. Before the first it is infinite."""
     order: Array
-    """That of the root, as it seemed at the last point."""
+    """The multiplicity of the root, as estimated at the last point."""
     length: Array
     """The fraction of Newton's step to try first."""
     direction: Array

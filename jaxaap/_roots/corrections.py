@@ -33,7 +33,7 @@ class StepOptions(NamedTuple):
     must_factor: Array
     is_refining: Array
     direction: Array
-    """That of a flow, or zero."""
+    """The sign of a flow, or zero."""
     takes_secants: Array
 
 

@@ -53,7 +53,7 @@ class Search(NamedTuple):
     best_is_rounding: Array
     """Whether its residual is at rounding level, so that a stall has a derivative."""
     hiding_size: Array
-    """That of an attempt which has ended at an inconsistency, and else zero."""
+    """The size of x above which rounding would hide an earlier inconsistency, or 0."""
 
     @classmethod
     def begin(
@@ -187,14 +187,14 @@ def decide(
 
 
 def _attempt_after(acceptance: Acceptance, kind: Array) -> Array:
-    """A flow would not keep the totals."""
+    """Return the next attempt, but no flow if totals are conserved."""
     skips = (kind + 1 == FLOW) & acceptance.task.is_conserved
     following = where(skips, WHOLE, kind + 1)
     return where(kind == _last_attempt(acceptance), DAMPED, following)
 
 
 def _last_attempt(acceptance: Acceptance) -> np.int32:
-    """A ridge needs a matrix."""
+    """Return `RIDGED` if the Jacobian can be formed, and else `SECANT`."""
     x, has_own = acceptance.start.x, acceptance.task.linear_solve
     has_matrix = equilibrated.fits(x) and vectors.count(x) > 1 and not has_own
     return RIDGED if has_matrix else SECANT

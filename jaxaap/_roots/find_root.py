@@ -72,7 +72,7 @@ def find_root(
         rtol: The relative error to reach in each unknown. The default is that of
             `solve`. Where rounding or the budget stops the search short of it, a point
             passes if the equations are off by no more than changing each unknown by
-            this share would move them.
+            this fraction would move them.
         atol: A point also passes if norm(f(x)) <= atol. By default that is not asked,
             since it depends on the units of f.
         max_evals: The most evaluations and Jacobian actions to make. The default is

@@ -37,7 +37,7 @@ class Line(NamedTuple):
 
     step: Vector
     weights: Vector
-    """Those of the equations."""
+    """The scaling of the equations."""
     backward: Array
     """The weighted residual where it begins."""
     stretch: Vector

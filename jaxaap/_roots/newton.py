@@ -39,7 +39,7 @@ from jaxaap._solve.result import (
     status_of,
 )
 
-# That of Levenberg and Marquardt, on equilibrated rows.
+# The ridge of Levenberg and Marquardt, on equilibrated rows.
 _RIDGE = 1e-3
 # No unknown moves by more than this many times its size, but in a first, damped trial
 # or a `WHOLE` attempt. In a flow it moves by no more than its size.
@@ -51,6 +51,7 @@ class _State(NamedTuple):
     best: Evaluation
     """The root or, until there is one, the tested point of least residual."""
     stretch: Vector
+    """The lengthening of each equation's step; see `line_search`."""
     search: Search
     history: History | None
 
@@ -65,8 +66,8 @@ class Newton:
         """Go on from `point`. The solution's value is a vector."""
         state = self._first_state(point, num_evals, num_steps)
         goes_on = lambda state: state.search.status == RUNNING
-        turn = lambda _, state: self._shown(self._step(state))
-        return self._found(while_any(goes_on, turn, self._shown(state)))
+        step = lambda _, state: self._shown(self._step(state))
+        return self._found(while_any(goes_on, step, self._shown(state)))
 
     def test_start(self) -> Found:
         state = self._first_state(self.acceptance.start, jnp.int32(1), jnp.int32(0))
@@ -243,7 +244,7 @@ class Newton:
 
 
 def _progress(attempt: Attempt, errors: Errors, move: Move) -> Array:
-    """Return the factor by which a move has reduced the residual, as a rule."""
+    """Return the reduction of the residual or, where that misleads, of the error."""
     # Along a valley to infinity the residual falls for ever, but not the error.
     of_error = where(errors.is_far_out, vectors.ratio(errors.error, attempt.error), 0)
     # While refining, the weights change with the smallest unknowns.

@@ -21,7 +21,7 @@ from jaxaap._linalg.space import PyTree, Space, as_floating, joining
 from jaxaap._linalg.vectors import Vector
 from jaxaap._methods.auto import check_method, or_default
 from jaxaap._methods.base import Domain, Method, Step
-from jaxaap._solve.request import own_order
+from jaxaap._solve.request import own_derivative_order
 from jaxaap._user_functions import trace_g, trace_objective
 
 
@@ -88,7 +88,7 @@ def iterate(
     traced = trace_g(g, x0, args)
     project, record = (trace_function(f, traced.x) for f in (project, record))
     functions = (project, record, trace_objective(objective, traced.x, args))
-    run = compiled(_iterate, own_order(method))
+    run = compiled(_iterate, own_derivative_order(method))
     return run(traced.g, x0, trace_settings(method), int(num_steps), *functions)
 
 

@@ -120,8 +120,8 @@ def make_request(
     )
 
 
-def own_order(method: Method | None, adjoint: Adjoint | None = None) -> int:
-    """Return the derivatives that a driver takes of g, beyond those of its caller."""
+def own_derivative_order(method: Method | None, adjoint: Adjoint | None = None) -> int:
+    """Return how often a driver differentiates g, beyond what its caller does."""
     has_residual = getattr(adjoint, "residual", None) is not None
     return int(or_default(method)._needs_jacobian or conserves(adjoint)) + has_residual
 

@@ -11,7 +11,7 @@ from jaxaap._linalg.space import PyTree
 from jaxaap._methods.base import Method
 from jaxaap._roots.residual import deliver_by_residual
 from jaxaap._solve.messages import report_failure
-from jaxaap._solve.request import Request, make_request, own_order
+from jaxaap._solve.request import Request, make_request, own_derivative_order
 from jaxaap._solve.result import Found, Solution
 from jaxaap._solve.run import run_to_tolerance
 from jaxaap._solve.stopping import MAX_EVALS
@@ -96,7 +96,7 @@ def solve(
         progress=progress,
         history=history,
     )
-    order = own_order(method, adjoint)
+    order = own_derivative_order(method, adjoint)
     return report_failure(compiled(_solve, order)(request), throw)
 
 

@@ -1,10 +1,10 @@
-"""Running the one loop again from another start, which a few answers call for.
+"""Running the one loop: once for most solves, and again from another start for some.
 
 | Kind | Follows | Starts from |
 |---|---|---|
-| `SOLVING` | A start whose infinite entries g changes | The image |
+| `SOLVING` | The opening, if any | x0, or its image if g changes infinite entries |
 | `VANISHING` | x has vanished beside its start | Near underflow, whence a seed grows |
-| `PROBING` | An unknown has died out | One step back of the others, evaluated once |
+| `PROBING` | An unknown has died out | The answer, with the others nearer x0 |
 | `REVIVED` | That unknown grows | A point at which it is restored |
 | `CHECKING` | An answer that may not be isolated | A step back; see `isolation` |
 | `PLAIN` | That has led elsewhere | The start, with plain steps only |
@@ -55,7 +55,7 @@ class _Check(NamedTuple):
     tolerances: Vector
 
 
-def _unless_unstarted(stage: Stage, max_evals: Array) -> Stage:
+def _retry_infinite_start(stage: Stage, max_evals: Array) -> Stage:
     """Go on from the image `stage.x`, if only infinite entries have failed the run."""
     outcome, image = stage.outcome, stage.x
     x, zeroed_x = outcome.x, with_zero_weights(outcome.x, image)
@@ -86,15 +86,16 @@ class Stages:
     test: StoppingTest
     progress: bool
     selects: bool
-    """Whether g selects by order, and the answer is to be plain iteration's."""
+    """Whether isolation is checked because g takes a maximum or makes a comparison."""
     has_few: bool
-    """Likewise, whether it has few unknowns."""
+    """Whether it is checked because there are few unknowns."""
     has_opened: bool
     reads: Any
+    """What the loop closes over, as `while_any` needs."""
 
     def run(self, stage: Stage) -> Stage:
         if self.has_opened:
-            stage = _unless_unstarted(stage, self.test.max_evals)
+            stage = _retry_infinite_start(stage, self.test.max_evals)
         zero = list(map(jnp.zeros_like, stage.x))
         check = _Check(stage.x, zero, zero) if self.selects or self.has_few else None
         goes_on = lambda carry: carry[0].outcome.status == RUNNING
@@ -124,7 +125,7 @@ class Stages:
         end = run_sweeps(*loop, self.progress, self.reads, self.selects)
         found = end.monitor.best
         new = Stage(found, end.x, end.monitor.first, stage.kind)
-        new = _unless_unstarted(new, self.test.max_evals)
+        new = _retry_infinite_start(new, self.test.max_evals)
 
         if test.tests_entries:
             info, largest = jnp.finfo(found.size.dtype), largest_entry(found.x)

@@ -35,7 +35,7 @@ Stop = Callable[[Vector, Vector, Any], Array]
 
 
 def budget_for(unknowns: float) -> int:
-    """Return the default budget for a root, which pays for some tens of Jacobians."""
+    """Return the default budget for a root, which covers some tens of Jacobians."""
     return MAX_EVALS + 50 * int(min(unknowns, 1000))
 
 

@@ -80,7 +80,10 @@ class Task:
         return conserves(self.request.get_adjoint())
 
     def found_by(self, search: Callable[["Task"], Found]) -> Found:
-        """Run a search, whose value is a vector, with no derivative going in."""
+        """Run a search, whose value is a vector, with no derivative going in.
+
+        It gets products of the precision that it needs, and coupled members as one.
+        """
         step = lambda x: self.g(self.domain.feasible(x))
         members = Members.coupled_by(step, self.start, reads=self.parameters)
         task = self._with_exact_products() if self.request.are_exact[0] else self

@@ -50,9 +50,9 @@ class Diagnosis(NamedTuple):
         rounding_level: $\varepsilon \|x\|$, the least error in a computed residual.
         spectrum: Estimates for the Jacobian.
         sizes: The values of $m$.
-        gain: AAP's gain $\theta_t$: the share of the residual that a mix should leave.
+        gain: AAP's gain $\theta_t$: the predicted reduction of the residual.
         newton_gain: The gain with exact Jacobian actions.
-        reduction: The share of the residual that one AAP step really leaves.
+        reduction: The reduction that one AAP step really makes.
         secant_condition: The condition number of $S_t$.
         rounding_share: `rounding_level` over the least singular value of $Y_t$. Near
             or above 1, some column of the history adds nothing but rounding.

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxaap.problems._equations import Problem
 
+# Wider pieces of a sparse row would be mostly padding.
 _MAX_WIDTH = 32
 
-# Above this share of nonzero entries, dense products are the faster ones on a CPU.
+# Above this fraction of nonzero entries, dense products are the faster ones on a CPU.
 _MAX_SPARSE_DENSITY = 0.1
 
 

@@ -8,8 +8,8 @@ from jaxaap._jax.xla import expects_cpu
 from jaxaap._linalg.vectors import Vector, count
 
 # Nanoseconds in float32, for each entry that an operation of the map handles, and for
-# starting a kernel. The first are measured on a CPU. The second are guessed for a GPU,
-# where a kernel takes microseconds whatever its size.
+# starting a kernel. Each pair is (CPU, GPU). The first is measured, and the second is
+# an estimate: there a kernel takes microseconds at any size.
 _COSTS = {
     "free": (0.0, 0.0),
     "arithmetic": (0.06, 1e-3),

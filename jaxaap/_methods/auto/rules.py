@@ -20,6 +20,7 @@ from jaxaap._methods.safeguard import GROWTH
 
 # The phases follow each other in this order, until `ONLY_PLAIN`, which never ends.
 PREFERS_STABLE, PLAIN, ANY_POINT, ONLY_PLAIN = map(np.int32, range(4))
+# The first mix may stand for this many plain steps.
 FIRST_RADIUS = 32.0
 # In so many sweeps the residual must fall to this fraction, or the next phase begins.
 _PATIENCE, _PROGRESS = 80, 0.8
@@ -40,11 +41,11 @@ class Control(NamedTuple):
     relaxation: Array
     """The w of a plain step, x + w f."""
     length: Array
-    """That of the last extrapolation, or zero if a plain step led to this sweep."""
+    """The length of the last mix, or zero if a plain step led to this sweep."""
     first: Array
     """The residual norm at the start."""
     kept: Array
-    """That at the end of the last sweep that was kept."""
+    """The residual norm at the end of the last sweep that was kept."""
     peak: Array
     record: Array
     """The residual norm when it last made progress, or rose to twice its peak."""
