@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import reshard
 
 from jaxaap._jax.meshes import may_be_sharded
-from jaxaap._jax.xla import stored
+from jaxaap._jax.xla import opaque, stored
 from jaxaap._linalg import vectors
 from jaxaap._linalg.vectors import Operator, Vector
 
@@ -21,6 +22,8 @@ PyTree = Any
 # Copying a larger leaf at every evaluation costs more than its own kernels do. This
 # also shapes stored states, so it is fixed for good.
 _LARGEST_JOINED = 16384
+# Beyond this many leaves, it pays to make their slices share compiled code.
+_FEW = 8
 
 
 def as_floating(tree: PyTree, name: str) -> PyTree:
@@ -169,6 +172,7 @@ def joining(
     if len(joined) < 2:
         return Coordinates(list, list)
     apart = [i for i in range(len(like)) if i not in joined]
+    starts = _starts([aval.size for aval in joined.values()])
 
     def join(leaves: Vector) -> Vector:
         rows = leaves[min(joined)].shape[: -joined[min(joined)].ndim or None]
@@ -177,16 +181,25 @@ def joining(
 
     def split(vector: Vector) -> Vector:
         whole, leaves = vector[0], dict(zip(apart, vector[1:], strict=True))
-        parts = lax.split(
-            whole, [aval.size for aval in joined.values()], whole.ndim - 1
-        )
-        for (i, aval), part in zip(joined.items(), parts, strict=True):
-            part = part.reshape(whole.shape[:-1] + aval.shape)
+        for (i, aval), start in zip(joined.items(), starts, strict=True):
+            part = lax.dynamic_slice_in_dim(
+                whole, start, aval.size, whole.ndim - 1, allow_negative_indices=False
+            ).reshape(whole.shape[:-1] + aval.shape)
             is_sharded = any(aval.sharding.spec) and whole.ndim == 1
             leaves[i] = reshard(part, aval.sharding) if is_sharded else part
         return [leaves[i] for i in range(len(leaves))]
 
     return Coordinates(join, split)
+
+
+def _starts(sizes: list[int]) -> tuple:
+    starts = tuple(map(np.int32, accumulate(sizes[:-1], initial=0)))
+    if len(starts) <= _FEW:
+        return starts
+    # XLA compiles a slice anew for each start that it knows, but only once for each
+    # shape otherwise. It sees through a barrier, but not through a loop never entered.
+    shift = lambda starts: tuple(start + 1 for start in starts)
+    return lax.while_loop(lambda starts: starts[0] < 0, shift, opaque(starts))
 
 
 def _replicated(leaf: Array) -> Array:
