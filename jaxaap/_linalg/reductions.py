@@ -23,7 +23,7 @@ _FEW_PRODUCTS = 2048
 # A joint reduction is sequential, which is too slow and inexact for more entries.
 _LONGEST_JOINT = 1024
 
-# Up to these sizes, a sum is written out, and is fused with its operand.
+# Up to these sizes, a sum is written out, and is a product with ones.
 _TINY, _SHORT = 3, 128
 
 
@@ -148,7 +148,11 @@ def hypot(a: Array, b: Array) -> Array:
 
 
 def _sum(leaf: Array) -> Array:
-    """Under `vmap` a reduction over a short axis is slow, so it is written out."""
-    if count([leaf]) > _TINY or may_be_sharded(leaf):
+    """Under `vmap` a reduction over a short axis is slow, and these forms are not."""
+    size = count([leaf])
+    if size > _SHORT or may_be_sharded(leaf) or typed_mesh(leaf):
         return leaf.sum()
-    return reduce(lax.add, jnp.unstack(leaf.ravel()))
+    if size <= _TINY:
+        return reduce(lax.add, jnp.unstack(leaf.ravel()))
+    ones = np.ones(leaf.size, leaf.dtype)
+    return lax.dot(leaf.ravel(), ones, precision=lax.Precision.HIGHEST)

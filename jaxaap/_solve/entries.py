@@ -16,7 +16,7 @@ from jaxaap._jax.xla import stored, where
 from jaxaap._linalg import vectors
 from jaxaap._linalg.reductions import dot, largest_entry, mean_of, sum_of
 from jaxaap._linalg.rounding import LAST_DIGIT
-from jaxaap._linalg.vectors import Vector, any_true, without_infinities
+from jaxaap._linalg.vectors import Vector, without_infinities
 from jaxaap._methods.base import Metric
 
 # The error has fallen if it is at most this fraction of the least so far.
@@ -117,7 +117,9 @@ def check_entries(
     mean = mean_of(jnp.sqrt(squares), x)
     error = jnp.maximum(mean, largest_entry(relative) / _WORST)
     level, least = jnp.maximum(norm, LAST_DIGIT * eps * point.size), entries.least
-    is_moving = any_true(drifts) | (level < _REDUCTION * entries.norm)
+    # As a sum, this shares one all-reduce with those above.
+    num_drifting = sum_of([u.astype(norm.dtype) for u in drifts])
+    is_moving = (num_drifting > 0) | (level < _REDUCTION * entries.norm)
 
     has_fallen = error < _REDUCTION * least
     wait = jnp.maximum(_SHORT_WAIT, count >> 2)
