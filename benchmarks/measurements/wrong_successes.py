@@ -123,8 +123,8 @@ def report(rows: list[Row]) -> Report:
     subject = "Successes with another answer than plain iteration's"
     measured = f"{wrong[DEFAULT]} of {total:,}, and {failed} fail"
     right = {method: _tally(found)[0] for method, found in best.items()}
-    peer = max(filter(settings.is_accelerated_peer, methods), key=right.get)
-    standing = Standing(
+    peers = sorted(filter(settings.is_accelerated_peer, methods), key=right.get)
+    standing = lambda peer: Standing(
         f"Runs with plain iteration's answer in every entry, of {total:,}",
         [right[DEFAULT]],
         right[peer],
@@ -134,5 +134,5 @@ def report(rows: list[Row]) -> Report:
         table(header, lines),
         [_by_family(rows, methods)],
         [Target(subject, "None", measured, not wrong[DEFAULT])],
-        standings=[standing],
+        standings=list(map(standing, peers[-1:])),
     )
