@@ -99,7 +99,7 @@ def beside_peers(charts: dict[str, Any]) -> Figure:
     _factors(right, charts["cheap"])
     right.set(
         title="Run time on cheap maps",
-        xlabel="times as fast as a bare loop or the fastest peer\n"
+        xlabel="times as fast as the fastest peer\n"
         "(tuned for each; Newton aside on Kepler)",
     )
     _tidy(left, right)

@@ -174,7 +174,7 @@ def _sharded_like(leaf: Array, model: Array) -> Array:
 
 @contextmanager
 def no_new_variables() -> Iterator[None]:
-    """Raise if an enclosing `init` gains variables. They would be dead tracers."""
+    """Raise if a Flax linen `init` gains variables here: they would be dead tracers."""
     linen = sys.modules.get("flax.linen")
     if linen is None:
         yield

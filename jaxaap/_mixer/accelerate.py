@@ -14,7 +14,9 @@ from jaxaap._methods.base import Method
 from jaxaap._methods.picard import Picard
 from jaxaap._mixer.mixer import mixer_init, mixer_update
 
-# This table shapes stored states, so a new row would make old checkpoints unreadable.
+# Momentum is part of the point: mixed parameters beside an unmixed one diverge. Only
+# averages of gradients are listed, since a mixed second moment could be negative. This
+# table shapes stored states, so a new row would make old checkpoints unreadable.
 _FIELDS = {
     optax.TraceState: "trace",
     optax.EmaState: "ema",
