@@ -56,14 +56,7 @@ class Entries(NamedTuple):
         number = lambda value: jnp.asarray(value, x[0].dtype)
         drifts = [jnp.zeros_like(u, bool) for u in x]
         at_mark = jnp.int32(0), number(jnp.inf), number(0)
-        return cls(
-            list(map(abs, without_infinities(x))),
-            x,
-            drifts,
-            *at_mark,
-            jnp.array(False),
-            number(0),
-        )
+        return cls(_magnitudes(x), x, drifts, *at_mark, jnp.array(False), number(0))
 
 
 class EntryResult(NamedTuple):
@@ -85,11 +78,7 @@ def check_entries(
     eps: float,
 ) -> tuple[Entries, EntryResult]:
     """Test a point, after `count` evaluations. Its norm may be small, or not yet."""
-    x, f, norm = (
-        list(map(abs, without_infinities(point.x))),
-        point.residual,
-        point.residual_norm,
-    )
+    x, f, norm = _magnitudes(point.x), point.residual, point.residual_norm
     peaks = [jnp.fmax(p, abs(u)) for p, u in zip(entries.peaks, f, strict=True)]
     peaks = vectors.select(norm <= first_norm, peaks, entries.peaks)
     largest, tiny = stored(largest_entry(x)), jnp.finfo(norm.dtype).tiny
@@ -153,3 +142,8 @@ def check_entries(
     norms = (largest * jnp.sqrt(squares), largest * root), (norm, point.size)
     metric = Metric(weights, *vectors.select(is_weighted, *norms))
     return entries, EntryResult(is_accurate, is_best, suffices, largest, metric)
+
+
+def _magnitudes(x: Vector) -> Vector:
+    """An infinite entry has no size."""
+    return list(map(abs, without_infinities(x)))

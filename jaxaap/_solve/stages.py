@@ -131,12 +131,9 @@ class Stages:
             info, largest = jnp.finfo(found.size.dtype), largest_entry(found.x)
             lowest = float(info.tiny / info.eps) * _LAST_REDUCTION
             vanishes = (lowest < largest) & (largest < test.vanishing)
-            vanishes &= (found.status == Status.CONVERGED.value) & (
-                stage.kind != VANISHING
-            )
-            vanishes &= (found.num_evals < self.test.max_evals) & (
-                found.residual_norm > 0
-            )
+            vanishes &= found.status == Status.CONVERGED.value
+            vanishes &= (stage.kind != VANISHING) & (found.residual_norm > 0)
+            vanishes &= found.num_evals < self.test.max_evals
             near_zero = [lowest * vectors.ratio(u, largest) for u in found.x]
             again = self._again(end, found, near_zero, VANISHING)
             new = vectors.select(vanishes, again, new)
